@@ -1,0 +1,167 @@
+"""What all methods share: the optax interface, rates, and updates that land on the prox point."""
+
+import abc
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxprox._checks import check_inexact, check_nonnegative, check_scalar
+from jaxprox._pytree import Node, PyTree, Scalar, hide_functions
+from jaxprox.methods._landing import updates_towards
+from jaxprox.prox import Regularizer
+
+Rate: TypeAlias = Scalar | Callable[[jax.Array], Scalar]
+"""A number, or a schedule that maps a count (from 0) to one."""
+
+_witness: contextvars.ContextVar[list[tuple["Method", PyTree]] | None] = contextvars.ContextVar(
+    "witness", default=None
+)
+
+
+class Method(Node, abc.ABC):
+    """A method's hyper-parameters, as leaves, with its recurrence.
+
+    Attributes:
+        regularizer: The `phi` that the method handles.
+    """
+
+    regularizer: Regularizer
+    takes_prox_loss: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def start(self, params: PyTree) -> Any:
+        """The first state. `params` may have no leaves: `optax.tree_map_params` passes a placeholder."""
+
+    @abc.abstractmethod
+    def step(self, grads: PyTree, state: Any, params: PyTree, **extra: Any) -> tuple[PyTree, Any]:
+        """The next point, in working dtypes or the parameters' own, and the next state."""
+
+    @abc.abstractmethod
+    def prox_length(self) -> Scalar:
+        """The step of the prox whose fixed points the method seeks; it matters if `phi` is nonconvex."""
+
+    def epoch_length(self) -> Scalar | None:
+        """The number of steps in an epoch, if the method counts epochs."""
+        return None
+
+    def transformation(self) -> optax.GradientTransformationExtraArgs:
+        """The method for optax. It is a pytree, so new hyper-parameters compile nothing."""
+        return optax.GradientTransformationExtraArgs(
+            jax.tree_util.Partial(_init, self), jax.tree_util.Partial(_update, self)
+        )
+
+
+def _init(method: Method, params: PyTree) -> Any:
+    check_inexact("params", params)
+    if (seen := _witness.get()) is not None:
+        seen.append((method, params))
+    return method.start(params)
+
+
+def _update(
+    method: Method, updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+) -> tuple[PyTree, Any]:
+    if params is None:
+        raise ValueError(
+            "A proximal method needs `params` to compute the new point. "
+            "Call `optimizer.update(grads, state, params)`."
+        )
+    target, state = method.step(updates, state, params, **extra)
+    return updates_towards(target, params, method.regularizer), state
+
+
+def as_transformation(name: str, optimizer: Any) -> optax.GradientTransformationExtraArgs:
+    """Any optax optimiser as a pytree that takes extra arguments, and is equal each time it is made."""
+    if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
+        raise TypeError(
+            f"`{name}` must be an optax transformation, such as `optax.adam(1e-3)` or "
+            f"`jaxprox.norm_sgd(0.1, regularizer)`; got {optimizer!r}."
+        )
+    init, update = hide_functions((optimizer.init, optimizer.update))
+    if not isinstance(optimizer, optax.GradientTransformationExtraArgs | optax.MultiSteps):
+        update = jax.tree_util.Partial(_without_extra, update)
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _without_extra(update: Any, updates: PyTree, state: Any, params: PyTree = None, **extra: Any) -> Any:
+    return update(updates, state, params)
+
+
+def method_of(optimizer: optax.GradientTransformation) -> Method | None:
+    """The method behind an optimiser that is one of ours, with nothing wrapped around it."""
+    update = optimizer.update
+    return update.args[0] if isinstance(update, jax.tree_util.Partial) and update.func is _update else None
+
+
+def methods_inside(
+    optimizer: optax.GradientTransformation, params: PyTree
+) -> tuple[list[tuple[Method, PyTree]], Any]:
+    """Every method within an optimiser with the part of `params` that it sees, and the first state.
+
+    optax's wrappers are closures that cannot be searched, but they all call `init` on what they wrap.
+    """
+    seen: list[tuple[Method, PyTree]] = []
+    token = _witness.set(seen)
+    try:
+        return seen, optimizer.init(params)
+    finally:
+        _witness.reset(token)
+
+
+def check_rate(name: str, rate: Rate) -> None:
+    if not callable(rate):
+        check_nonnegative(name, rate)
+        check_scalar(name, rate)
+
+
+def rate_at(rate: Rate, count: jax.Array | int) -> Scalar:
+    """The value of a number or a schedule at `count`."""
+    return rate(jnp.asarray(count)) if callable(rate) else rate
+
+
+def zero_count() -> jax.Array:
+    return jnp.zeros((), jnp.int32)
+
+
+def advance(epoch: jax.Array, position: jax.Array, steps_per_epoch: Scalar) -> tuple[jax.Array, jax.Array]:
+    """The epoch and the position in it after one more step. Two counters overflow far later than one."""
+    last = position + 1 >= steps_per_epoch
+    return epoch + last.astype(epoch.dtype), jnp.where(last, 0, position + 1)
+
+
+def _reporting(state: Any) -> Iterator[Any]:
+    """The states within a nested state that hold a point to report."""
+
+    def reports(node: Any) -> bool:
+        return hasattr(node, "_reported")
+
+    return filter(reports, jax.tree.leaves(state, is_leaf=reports))
+
+
+def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
+    """Returns the point to report, evaluate and save.
+
+    `params` is always where the next gradient is taken. FISTA and PGSG report another point, which they
+    keep in their state. For the other methods the result is `params`.
+
+    Args:
+        state: The optimiser's state, also of a chain, a partition or another wrapper.
+        params: The current parameters.
+
+    Returns:
+        A tree like `params`.
+    """
+
+    def hidden(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    def choose(new: Any, old: Any) -> Any:
+        return old if hidden(new) else new.astype(jnp.result_type(old))
+
+    for found in _reporting(state):
+        params = jax.tree.map(choose, found._reported, params, is_leaf=hidden)
+    return params

@@ -1,0 +1,203 @@
+"""Methods that move a point `z` along the normal map and report `x = prox(z)`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
+from jaxprox._numerics import add_scaled, like, widen
+from jaxprox._pytree import Node, PyTree, Scalar
+from jaxprox.methods._base import Method, Rate, advance, as_transformation, check_rate, rate_at, zero_count
+from jaxprox.prox._base import Regularizer, check_regularizer
+
+
+class NormalMapState(NamedTuple):
+    """The point before the prox (in float32 if the parameters are narrower), and the inner state."""
+
+    z: PyTree
+    inner_state: optax.OptState
+
+
+class DescentState(NamedTuple):
+    """The index into the schedule, and the steps taken since it last rose."""
+
+    epoch: jax.Array
+    position: jax.Array
+
+
+class Descent(Node):
+    """Plain SGD whose rate is a leaf. Its schedule moves on once per epoch, or per step without epochs."""
+
+    learning_rate: Rate
+    steps_per_epoch: Scalar | None = None
+
+    def init(self, params: PyTree) -> DescentState:
+        return DescentState(zero_count(), zero_count())
+
+    def update(
+        self, grads: PyTree, state: DescentState, params: PyTree, **extra: Any
+    ) -> tuple[PyTree, DescentState]:
+        rate = rate_at(self.learning_rate, state.epoch)
+        updates = jax.tree.map(lambda g: -like(rate, g) * g, grads)
+        if self.steps_per_epoch is None:
+            return updates, state._replace(epoch=optax.safe_increment(state.epoch))
+        return updates, DescentState(*advance(*state, self.steps_per_epoch))
+
+
+class NormalMap(Method):
+    inner: Descent | optax.GradientTransformationExtraArgs
+    prox_step: Scalar
+
+    def __post_init__(self) -> None:
+        check_regularizer("regularizer", self.regularizer)
+        check_positive("prox_step", self.prox_step)
+        check_scalar("prox_step", self.prox_step)
+        rho = self.regularizer.weak_convexity
+        # With no finite modulus (L0, a nonconvex set) no step makes the prox continuous, so none is refused.
+        if not is_traced((rho, self.prox_step)) and 1 <= float(rho) * float(self.prox_step) < float("inf"):
+            raise ValueError(
+                f"`prox_step` must be below 1 / weak_convexity = {1 / float(rho):g} for this regulariser, "
+                f"got {self.prox_step}. From there on its prox jumps. Lower `prox_step`."
+            )
+
+    def start(self, params: PyTree) -> NormalMapState:
+        z = widen(params)
+        if jax.tree.leaves(z):
+            # This makes prox(z) = x. From z = x, the first step would wipe out every small initial weight.
+            z = add_scaled(z, self.prox_step, self.regularizer.subgradient(z))
+        return NormalMapState(z, self.inner.init(z))
+
+    def step(
+        self, grads: PyTree, state: NormalMapState, params: PyTree, **extra: Any
+    ) -> tuple[PyTree, NormalMapState]:
+        x = widen(params)
+        if any(jnp.result_type(leaf).itemsize < 4 for leaf in jax.tree.leaves(params)):
+            # The rounding of half-precision parameters, divided by prox_step, would drown small gradients.
+            x = self.regularizer.prox(state.z, self.prox_step)
+        normal = add_scaled(grads, 1 / self.prox_step, jax.tree.map(jnp.subtract, state.z, x))
+        normal = jax.tree.map(lambda f, z: f.astype(z.dtype), normal, state.z)
+        updates, inner_state = self.inner.update(normal, state.inner_state, state.z, **extra)
+        z = optax.apply_updates(state.z, updates)
+        return self.regularizer.prox(z, self.prox_step), NormalMapState(z, inner_state)
+
+    def prox_length(self) -> Scalar:
+        return self.prox_step
+
+    def epoch_length(self) -> Scalar | None:
+        return self.inner.steps_per_epoch if isinstance(self.inner, Descent) else None
+
+
+def normal_map(
+    optimizer: optax.GradientTransformation, regularizer: Regularizer, prox_step: Scalar = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Runs any optax optimiser on the normal map, for exact zeros, rank and feasibility.
+
+    With the gradient `g` at `x` and `lam = prox_step`:
+
+        F = g + (z - x) / lam
+        z <- optimizer's step from z along F
+        x <- prox(z, lam)
+
+    It starts from `z = x + lam * subgradient(x)`, which keeps pretrained weights. Its fixed points are the
+    stationary points of the problem whatever the optimiser's preconditioner is, which is not so for a
+    prox applied after Adam. The state holds `z`: after changing `params` by hand, call `init` again.
+
+    Args:
+        optimizer: Any optax optimiser. It sees `F` as the gradient and `z` as the parameters, and receives
+            the extra arguments of `update`. Whatever scales the step belongs in here.
+        regularizer: The penalty or set `phi`.
+        prox_step: `lam`, below `1 / regularizer.weak_convexity`. A larger one holds zeros more firmly.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, jaxprox as jp
+        >>> optimizer = jp.normal_map(optax.adam(0.1), jp.prox.L1(1.0))
+        >>> params = jnp.array([0.05, 3.0])
+        >>> updates, _ = optimizer.update(jnp.ones(2), optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates).round(3))
+        [0.  2.9]
+
+    References:
+        Qiu, Jiang and Milzarek, *A normal map-based proximal stochastic gradient method*.
+    """
+    return NormalMap(regularizer, as_transformation("optimizer", optimizer), prox_step).transformation()
+
+
+def norm_sgd(
+    learning_rate: Rate, regularizer: Regularizer, prox_step: Scalar = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Normal map-based stochastic gradient descent (Norm-SGD): `normal_map` around plain SGD.
+
+    With the gradient `g` at `x`, the rate `a` and `lam = prox_step`:
+
+        z <- z - a (g + (z - x) / lam)
+        x <- prox(z, lam)
+
+    The prox step does not shrink with the rate, so the iterates settle on the solution's zeros, rank or
+    active bounds after finitely many steps. They converge for `a ~ k^-p` with `p` in (2/3, 1].
+
+    Args:
+        learning_rate: `a`: a number, or a schedule indexed by step. Keep it at or below `prox_step`.
+        regularizer: The penalty or set `phi`.
+        prox_step: `lam`, below `1 / regularizer.weak_convexity`.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, jaxprox as jp
+        >>> optimizer = jp.norm_sgd(0.5, jp.prox.L1(1.0))
+        >>> params = jnp.array([0.5, 3.0])
+        >>> updates, _ = optimizer.update(jnp.ones(2), optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [0. 2.]
+
+    References:
+        Qiu, Jiang and Milzarek, *A normal map-based proximal stochastic gradient method*.
+    """
+    check_rate("learning_rate", learning_rate)
+    return NormalMap(regularizer, Descent(learning_rate), prox_step).transformation()
+
+
+def norm_prr(
+    learning_rate: Rate, regularizer: Regularizer, steps_per_epoch: int, prox_step: Scalar = 1.0
+) -> optax.GradientTransformationExtraArgs:
+    """Normal map-based proximal random reshuffling (norm-PRR).
+
+    The step of `norm_sgd`, with a rate `a_k` that is constant within epoch `k`, for batches drawn without
+    replacement:
+
+        z <- z - a_k (g + (z - x) / lam)
+        x <- prox(z, lam)
+
+    Every iterate is feasible. The guarantee needs `sum a_k = inf`, `sum a_k³ < inf` and
+    `lam < 1 / (4 * weak_convexity)`.
+
+    Args:
+        learning_rate: `a_k`: a number, or a schedule indexed by epoch. Keep it at or below `prox_step`.
+        regularizer: The penalty or set `phi`.
+        steps_per_epoch: The batches in an epoch: `problem.steps_per_epoch(batch_size)`.
+        prox_step: `lam`, below `1 / regularizer.weak_convexity`.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, jaxprox as jp
+        >>> optimizer = jp.norm_prr(lambda epoch: 0.5 / (1 + epoch), jp.prox.L1(1.0), steps_per_epoch=10)
+        >>> params = jnp.array([0.5, 3.0])
+        >>> updates, _ = optimizer.update(jnp.ones(2), optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [0. 2.]
+
+    References:
+        Li, Milzarek and Qiu, *A new random reshuffling method for nonsmooth nonconvex finite-sum
+        optimization*, JMLR 26(191), 2025.
+    """
+    check_rate("learning_rate", learning_rate)
+    check_count("steps_per_epoch", steps_per_epoch, traceable=True)
+    return NormalMap(regularizer, Descent(learning_rate, steps_per_epoch), prox_step).transformation()
