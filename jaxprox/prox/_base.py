@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative
-from jaxprox._numerics import as_inexact, cast_like, real_dtype, total, widen
+from jaxprox._numerics import as_inexact, cast_like, real_dtype, total, widen, working_dtype
 from jaxprox._pytree import Node, PyTree, Scalar
 
 
@@ -75,24 +75,69 @@ def check_real(owner: Regularizer, x: PyTree) -> None:
         )
 
 
+def is_array(value: PyTree) -> bool:
+    """Whether a field is one leaf, or a list of numbers that stands for a vector."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(np.isscalar(entry) for entry in value)
+    return jax.tree_util.all_leaves([value])
+
+
+def paired(first: PyTree, second: PyTree) -> list[tuple[Any, Any]]:
+    """The arrays of two fields that meet on some leaf. Either field may be a prefix of the other."""
+    if is_array(first) and is_array(second):
+        return [(first, second)]
+    pairs: list[tuple[Any, Any]] = []
+    if is_array(second):
+        jax.tree.map(lambda one: pairs.append((one, second)), first, is_leaf=is_array)
+    elif is_array(first):
+        jax.tree.map(lambda other: pairs.append((first, other)), second, is_leaf=is_array)
+    else:
+        jax.tree.map(lambda *both: pairs.extend(paired(*both)), first, second, is_leaf=_below(first))
+    return pairs
+
+
+def _below(root: PyTree) -> Callable[[Any], bool]:
+    return lambda node: node is not root
+
+
+def per_leaf(name: str, value: PyTree, x: PyTree) -> list[Any]:
+    """The part of a scalar, an array or a prefix of `x` that belongs to each leaf of `x`."""
+
+    def assign(one: Any, part: PyTree) -> list[Any]:
+        if jax.tree_util.all_leaves([one]):
+            return [one] * len(jax.tree.leaves(part))
+        if isinstance(one, list | tuple) and jax.tree_util.all_leaves([part]):
+            return [jnp.asarray(one)]
+        pairs: list[tuple[Any, Any]] = []
+        jax.tree.map(lambda *both: pairs.append(both), one, part, is_leaf=_below(one))
+        # A part without leaves, such as one that a mask has hidden, needs no value.
+        return [leaf for child, sub in pairs if jax.tree.leaves(sub) for leaf in assign(child, sub)]
+
+    try:
+        values = assign(value, x) if jax.tree.leaves(x) else []
+        if len(values) != len(jax.tree.leaves(x)):
+            raise ValueError("A leaf has no value.")
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` must be a scalar, an array or a tree like the parameters, {jax.tree.structure(x)}; "
+            f"got {jax.tree.structure(value)}."
+        ) from error
+    return values
+
+
 def spread(name: str, value: PyTree, x: PyTree) -> list[jax.Array]:
     """Gives a scalar, an array or a tree like `x` one array for each leaf of `x`.
 
-    Each array has its leaf's real working dtype, and its leaf's shape unless it is a scalar.
+    Each array has its leaf's real working dtype (a complex value stays complex), and its leaf's shape unless
+    it is a scalar.
     """
-    leaves, structure = jax.tree.flatten(x)
-    if jax.tree_util.treedef_is_leaf(structure) and isinstance(value, list | tuple):
-        value = jnp.asarray(value)
-    try:
-        values = jax.tree.leaves(jax.tree.map(lambda v, part: jax.tree.map(lambda _: v, part), value, x))
-    except ValueError as error:
-        raise ValueError(
-            f"`{name}` must be a scalar, an array or a tree like the parameters, {structure}; "
-            f"got {jax.tree.structure(value)}."
-        ) from error
     arrays = []
-    for one, leaf in zip(values, leaves, strict=True):
-        array = jnp.asarray(one).astype(real_dtype(leaf))
+    for one, leaf in zip(per_leaf(name, value, x), jax.tree.leaves(x), strict=True):
+        if jnp.iscomplexobj(one) and not jnp.iscomplexobj(leaf):
+            raise TypeError(
+                f"`{name}` is complex, but the parameters are real. Make both real or both complex."
+            )
+        array = jnp.asarray(one).astype(working_dtype(leaf) if jnp.iscomplexobj(one) else real_dtype(leaf))
         try:
             arrays.append(jnp.broadcast_to(array, np.shape(leaf)) if array.ndim else array)
         except ValueError as error:

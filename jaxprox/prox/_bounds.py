@@ -7,7 +7,7 @@ import numpy as np
 from jaxprox._checks import check_values, is_traced
 from jaxprox._numerics import as_inexact
 from jaxprox._pytree import PyTree
-from jaxprox.prox._base import Elementwise, indicator
+from jaxprox.prox._base import Elementwise, indicator, paired
 
 
 def clip(x: jax.Array, lower: jax.Array | float, upper: jax.Array | float) -> jax.Array:
@@ -73,19 +73,6 @@ def _check_order(lower: PyTree, upper: PyTree) -> None:
     """Compares the bounds, of which either may be a prefix of the other."""
     if is_traced((lower, upper)):
         return
-    if _is_array(lower) and _is_array(upper):
-        if np.any(np.asarray(lower, float) > np.asarray(upper, float)):
-            raise ValueError(f"`lower` must not exceed `upper`, got {lower} and {upper}. Swap them.")
-    elif _is_array(upper):
-        jax.tree.map(lambda low: _check_order(low, upper), lower)
-    elif _is_array(lower):
-        jax.tree.map(lambda high: _check_order(lower, high), upper)
-    else:
-        jax.tree.map(_check_order, lower, upper)
-
-
-def _is_array(bound: PyTree) -> bool:
-    """Whether a bound is one leaf, or a list of numbers that stands for a vector."""
-    if isinstance(bound, list | tuple):
-        return all(np.isscalar(entry) for entry in bound)
-    return jax.tree_util.all_leaves([bound])
+    for low, high in paired(lower, upper):
+        if np.any(np.asarray(low, float) > np.asarray(high, float)):
+            raise ValueError(f"`lower` must not exceed `upper`, got {low} and {high}. Swap them.")

@@ -1,5 +1,6 @@
 """Convex penalties that act entry by entry."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -27,6 +28,17 @@ def direction(x: jax.Array) -> jax.Array:
         return jnp.sign(x)
     size = magnitude(x)
     return times(x, 1 / jnp.where(size == 0, 1, size))
+
+
+def with_magnitude(x: jax.Array, change: Callable[[jax.Array], jax.Array]) -> jax.Array:
+    """Changes the magnitudes of the entries, and keeps their signs or phases."""
+    if jnp.iscomplexobj(x):
+        size = magnitude(x)
+        new = change(size)
+        return jnp.where(size == 0, x + new.astype(x.dtype), times(x, new / jnp.where(size == 0, 1, size)))
+    # Selects, since `sign(x) * change(abs(x))` would have derivative 0 at 0 whatever `change` is.
+    new = change(jnp.where(x < 0, -x, x))
+    return jnp.where((x < 0) & (new != 0), -new, new)
 
 
 def soft_threshold(x: jax.Array, threshold: jax.Array) -> jax.Array:

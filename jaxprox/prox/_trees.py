@@ -12,7 +12,7 @@ import optax
 from jaxprox._checks import is_traced
 from jaxprox._numerics import total
 from jaxprox._pytree import Node, PyTree, Scalar, static
-from jaxprox.prox._base import Regularizer, check_regularizer, zeros_like
+from jaxprox.prox._base import Regularizer, check_regularizer, per_leaf, zeros_like
 from jaxprox.prox._elementwise import Zero
 
 
@@ -149,6 +149,9 @@ class Masked(Regularizer):
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         chosen = self._choose(x)
+        if not jax.tree_util.all_leaves([step]):
+            step = jax.tree.unflatten(jax.tree.structure(x), per_leaf("step", step, x))
+            step = jax.tree.map(lambda on, part: part if on else optax.MaskedNode(), self._mask_for(x), step)
         return self._merge(self.regularizer.prox(chosen, step), x) if jax.tree.leaves(chosen) else x
 
     def subgradient(self, x: PyTree) -> PyTree:
