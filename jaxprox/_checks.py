@@ -82,6 +82,8 @@ def check_finite(name: str, tree: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if is_traced(leaf) or not jnp.issubdtype(dtype_of(leaf), jnp.inexact):
             continue
+        if not getattr(leaf, "is_fully_addressable", True):
+            continue  # part of it is in another process
         finite = np.isfinite(np.asarray(leaf))
         if not finite.all():
             index = tuple(int(i) for i in np.argwhere(~finite)[0])

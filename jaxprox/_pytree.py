@@ -44,6 +44,12 @@ def hide_functions(tree: PyTree) -> PyTree:
     return jax.tree.map(_wrap, tree)
 
 
+def same_structure(one: PyTree, other: PyTree) -> bool:
+    """Whether two trees have the same containers and static fields."""
+    structure: Any = jax.tree.structure(one)
+    return structure == jax.tree.structure(other)
+
+
 def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MISSING) -> Any:
     """Declares a hashable field that is part of the structure: a new value recompiles."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})

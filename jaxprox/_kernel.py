@@ -1,0 +1,142 @@
+"""Runs a loop of tiny steps as one CPU kernel.
+
+XLA's CPU runtime dispatches each operation in a loop body on its own, at 50 to 100 ns apiece, which is more
+than the arithmetic of a step at batch 1. It compiles a whole loop into one kernel only if the body touches
+under a kilobyte, and it marks such loops with an attribute. Setting that attribute ourselves makes larger
+bodies several times as fast. The attribute is not a documented interface, so it is set only on the released
+versions that need it, only for operations known to compile that way, and never under `vmap` or `grad`.
+Everywhere else the loop is an ordinary one with the same results.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+_NEEDS_HINT = jax.__version_info__ < (0, 11)
+
+MAX_ELEMENTS = 4000
+"""From 4,096 elements XLA hands reductions and products to a library that a kernel cannot call."""
+
+# Operations that may touch arrays of any size, and those that are limited to MAX_ELEMENTS.
+_MOVES = """
+    closed_call cond custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice jit reshape scan
+    squeeze while
+"""
+_ARITHMETIC = """
+    abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type
+    copy cos div dot_general eq exp expm1 floor ge gt integer_pow iota is_finite le log log1p logistic lt
+    max min mul ne neg not or pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem rsqrt select_n
+    sign sin slice sqrt square stack stop_gradient sub tanh transpose
+"""
+_DTYPES = tuple(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
+
+
+def _fits(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+        if not all(getattr(array, "dtype", None) in _DTYPES for array in arrays):
+            return False
+        if name not in _MOVES.split():
+            if name not in _ARITHMETIC.split() or any(array.size > MAX_ELEMENTS for array in arrays):
+                return False
+            if name == "dot_general" and _is_matrix_product(equation):
+                return False
+        if not all(map(_fits, _bodies(equation))):
+            return False
+    return True
+
+
+def _bodies(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        for item in value if isinstance(value, tuple) else (value,):
+            if hasattr(item, "eqns"):
+                yield getattr(item, "jaxpr", item)
+
+
+def _is_matrix_product(equation: Any) -> bool:
+    """Products of two matrices call Eigen. Products with a vector are emitted in place."""
+    contracted, batched = equation.params["dimension_numbers"]
+    free = [
+        math.prod(size for axis, size in enumerate(operand.aval.shape) if axis not in axes)
+        for operand, axes in zip(equation.invars, contracted, strict=True)
+    ]
+    return bool(batched[0]) or min(free) > 1
+
+
+def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    """Returns `function(*args)`, compiled as one kernel where that is possible."""
+    if not _NEEDS_HINT:
+        return function(*args)
+    from jax.interpreters import partial_eval
+
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    leaves = [*traced.consts, *jax.tree.leaves(args)]
+    # Closed-over values become inputs. Unused work goes, so that it neither runs nor counts against a fit.
+    whole = traced.jaxpr.replace(
+        constvars=[],
+        invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars],
+        debug_info=traced.jaxpr.debug_info._replace(arg_names=("",) * len(leaves)),
+    )
+    program, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
+    inputs = [leaf for leaf, needed in zip(leaves, used, strict=True) if needed]
+    run = _primitive().bind if _fits(program) else _evaluate
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs, program=program))
+
+
+def _evaluate(*inputs: Any, program: Any) -> list[Any]:
+    return jax.core.eval_jaxpr(program, [], *inputs)
+
+
+@functools.cache
+def _primitive() -> Any:
+    """An operation that lowers to a marked call on the CPU, and to the plain program in every other case."""
+    from jax.experimental.xla_metadata import set_xla_metadata
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
+
+    def marked(*inputs: Any, program: Any) -> list[Any]:
+        outputs = jax.jit(functools.partial(_evaluate, program=program))(*inputs)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    def batched(inputs: Any, axes: Any, *, program: Any) -> Any:
+        # What depends on no mapped input, such as a counter, must stay unmapped. The witness tells which.
+        @jax.custom_batching.custom_vmap
+        def witness(outputs: list[Any]) -> None:
+            return None
+
+        mapped: list[bool] = []
+        witness.def_vmap(lambda size, flags, outputs: (mapped.extend(flags[0]), None))
+
+        def function(*values: Any) -> list[Any]:
+            outputs = _evaluate(*values, program=program)
+            witness(jax.lax.stop_gradient(outputs))
+            return outputs
+
+        outputs = jax.vmap(function, tuple(axes))(*inputs)
+        pairs = zip(outputs, mapped or [False] * len(outputs), strict=True)
+        return tuple(zip(*((out, 0) if flag else (out[0], None) for out, flag in pairs), strict=True))
+
+    def differentiated(inputs: Any, tangents: Any, *, program: Any) -> tuple[list[Any], list[Any]]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+        def function(*values: Any) -> list[Any]:
+            changed = dict(zip(moving, values, strict=True))
+            return _evaluate(*(changed.get(i, fixed) for i, fixed in enumerate(inputs)), program=program)
+
+        outputs, changes = jax.jvp(function, [inputs[i] for i in moving], [tangents[i] for i in moving])
+        return outputs, changes
+
+    kernel = Primitive("jaxprox_kernel")
+    kernel.multiple_results = True
+    kernel.def_impl(_evaluate)
+    kernel.def_abstract_eval(lambda *_, program: [variable.aval for variable in program.outvars])
+    mlir.register_lowering(kernel, mlir.lower_fun(_evaluate))
+    mlir.register_lowering(kernel, mlir.lower_fun(marked), platform="cpu")
+    batching.primitive_batchers[kernel] = batched
+    ad.primitive_jvps[kernel] = differentiated
+    return kernel

@@ -1,0 +1,103 @@
+"""Finite data: a pytree of arrays and sparse matrices that share a leading example axis."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxprox._checks import check_finite, is_traced
+from jaxprox._pytree import PyTree
+from jaxprox.data._sparse import SparseRows, gather
+
+
+def is_sparse(node: Any) -> bool:
+    return isinstance(node, SparseRows)
+
+
+def columns(data: PyTree) -> list[Any]:
+    """The arrays and sparse matrices in `data`."""
+    return jax.tree.leaves(data, is_leaf=is_sparse)
+
+
+def as_array(name: str, value: Any, dtype: Any = None) -> Any:
+    """A checked JAX array or `SparseRows`, from NumPy, pandas, SciPy or JAX. Nothing is compiled."""
+    if is_sparse(value):
+        return value
+    if scipy.sparse.issparse(value):
+        return SparseRows.from_scipy(name, value, dtype)
+    if is_traced(value):
+        return value if dtype is None else jnp.asarray(value, dtype)
+    if isinstance(value, jax.Array) and dtype in (None, value.dtype):
+        check_finite(name, value)
+        return value
+    try:
+        if hasattr(value, "to_numpy") and (dtype is not None or np.asarray(value).dtype == object):
+            value = value.to_numpy(dtype=dtype or float, na_value=np.nan)  # pandas has its own missing value
+        array = np.asarray(value)
+        if array.dtype.kind in "USMm" or (
+            dtype is not None and array.dtype.kind == "c" and np.dtype(dtype).kind != "c"
+        ):
+            raise TypeError(f"its dtype is {array.dtype}")
+        dtype = dtype or (float if array.dtype == object else array.dtype)
+        with np.errstate(over="ignore"):
+            narrowed = array.astype(jax.dtypes.canonicalize_dtype(dtype), copy=False)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be an array of numbers, but {error}. Convert or encode it first."
+        ) from error
+    if narrowed.dtype.kind in "iu" and narrowed.dtype != array.dtype and not np.array_equal(narrowed, array):
+        raise ValueError(f"`{name}` holds integers too large for {narrowed.dtype}. Convert it to floats.")
+    check_finite(name, narrowed)
+    return jax.device_put(narrowed)
+
+
+def as_data(name: str, data: PyTree) -> PyTree:
+    """Checks every array in `data`, and that they have the same positive number of rows."""
+    named, structure = jax.tree.flatten_with_path(data, is_leaf=is_sparse)
+    arrays = {name + jax.tree_util.keystr(path): leaf for path, leaf in named}
+    arrays = {label: as_array(label, leaf) for label, leaf in arrays.items()}
+    check_rows(arrays or {name: np.zeros(0)})
+    return jax.tree.unflatten(structure, arrays.values())
+
+
+def check_rows(arrays: dict[str, Any]) -> None:
+    first, *_ = arrays
+    for label, array in arrays.items():
+        if not array.shape:
+            raise ValueError(
+                f"`{label}` is a scalar, but needs a row for each example. Pass an array, not a list; put "
+                "constants in the loss."
+            )
+        if array.shape[0] != arrays[first].shape[0]:
+            raise ValueError(
+                f"`{label}` has {array.shape[0]} rows, but `{first}` has {arrays[first].shape[0]}. "
+                "Give every array one row for each example, along its first axis."
+            )
+    if arrays[first].shape[0] == 0:
+        raise ValueError(f"`{first}` has no rows. Pass at least one example.")
+
+
+def count_rows(data: PyTree) -> int:
+    return columns(data)[0].shape[0]
+
+
+def row_elements(data: PyTree) -> int:
+    """How many numbers `take` copies for each example. Sparse rows are selected, not copied."""
+    return sum(1 if is_sparse(column) else math.prod(column.shape[1:]) for column in columns(data))
+
+
+def take(data: PyTree, indices: jax.Array) -> PyTree:
+    """The examples at `indices`, which must be in range."""
+
+    def rows(column: Any) -> Any:
+        if is_sparse(column):
+            return column.take(indices)
+        if indices.shape == (1,):
+            # XLA fuses a slice into the arithmetic that reads it, but would copy for a gather.
+            return jax.lax.dynamic_slice_in_dim(column, indices[0], 1, allow_negative_indices=False)
+        return gather(column, indices)
+
+    return jax.tree.map(rows, data, is_leaf=is_sparse)

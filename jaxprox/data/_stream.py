@@ -1,0 +1,40 @@
+"""Examples drawn afresh from a distribution."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+
+from jaxprox._checks import check_count
+from jaxprox._pytree import Node, PyTree, static
+
+
+class Stream(Node):
+    """An endless source of examples, for minimising an expectation.
+
+    Args:
+        sample: `sample(key, batch_size)` returns a batch of fresh examples, using JAX's random functions.
+            Wrap it in `jax.tree_util.Partial` to give it arrays that can change without recompiling.
+        epoch_size: How many examples count as an epoch. It is rounded up to whole batches.
+        evaluation_size: The size of the one fixed sample on which the objective and the measures are
+            estimated.
+
+    Examples:
+        >>> import jax, jaxprox as jp
+        >>> noise = jp.Stream(lambda key, size: jax.random.normal(key, (size, 3)), epoch_size=100)
+    """
+
+    sample: Callable[[jax.Array, int], PyTree]
+    epoch_size: int = static()
+    _: dataclasses.KW_ONLY
+    evaluation_size: int = static(1024)
+
+    def __post_init__(self) -> None:
+        if not callable(self.sample):
+            raise TypeError(f"`sample` must be a function of (key, batch_size), got {self.sample!r}.")
+        check_count("epoch_size", self.epoch_size)
+        check_count("evaluation_size", self.evaluation_size)
+
+    def _evaluation_sample(self) -> PyTree:
+        # Without the barrier XLA would draw the sample while compiling, which is very slow.
+        return self.sample(jax.lax.optimization_barrier(jax.random.key(0x5EED)), self.evaluation_size)

@@ -1,0 +1,1 @@
+"""The driver. Its public names are at the top level of `jaxprox`."""

@@ -1,0 +1,73 @@
+"""`jax.jit` for arguments that contain functions, with a cache that lets go of them.
+
+A static argument of `jax.jit` stays alive in its cache, with the executable, long after the caller has
+dropped it. A loop that builds a new optax optimiser for each run would grow without end. Here each
+combination of functions has its own jitted wrapper, which is dropped when any of them dies.
+"""
+
+import contextvars
+import functools
+import numbers
+import weakref
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxprox._pytree import Function
+
+# A function that its own trace refers to never dies, so there is also a plain limit.
+_MAX_ENTRIES = 64
+_entries: OrderedDict[Any, tuple[Callable[..., Any], list[Any]]] = OrderedDict()
+_rebuild: contextvars.ContextVar[Callable[[list[Any]], Any]] = contextvars.ContextVar("rebuild")
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number | jax.ShapeDtypeStruct)
+
+
+def _hold(thing: Any, key: Any) -> Any:
+    """A reference that keeps the `id` in `key` valid, by evicting the entry or by keeping `thing` alive."""
+    try:
+        return weakref.ref(thing, lambda _, entries=_entries: entries.pop(key, None))  # type: ignore[misc]
+    except TypeError:
+        return thing
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args, is_leaf=lambda node: isinstance(node, Function))
+        fixed = {i: leaf for i, leaf in enumerate(leaves) if not _is_array(leaf)}
+        things = [
+            t for f in fixed.values() for t in (f if isinstance(f, Function) else Function(f)).identity()
+        ]
+        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()))
+        entry = _entries.pop(key, None)
+        if entry is None:
+            entry = _jit(function, options), [_hold(thing, key) for thing in things]
+        _entries[key] = entry
+        if len(_entries) > _MAX_ENTRIES:
+            _entries.popitem(last=False)
+
+        def rebuild(arrays: list[Any]) -> Any:
+            return jax.tree.unflatten(structure, [fixed.get(i, array) for i, array in enumerate(arrays)])
+
+        token = _rebuild.set(rebuild)
+        try:
+            return entry[0]([None if i in fixed else leaf for i, leaf in enumerate(leaves)])
+        finally:
+            _rebuild.reset(token)
+
+    return call
+
+
+def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    def jaxprox_solve(arrays: list[Any]) -> Any:
+        return function(*_rebuild.get()(arrays), **options)
+
+    return jax.jit(jaxprox_solve)

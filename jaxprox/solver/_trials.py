@@ -1,0 +1,57 @@
+"""Running a function of one trial for many trials."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._checks import is_traced
+from jaxprox._pytree import PyTree
+
+
+class Trials(NamedTuple):
+    """How many trials there are (`None` for one with no axis), and how to run them. It is hashable."""
+
+    number: int | None
+    side_by_side: bool = False
+    sharding: Any = None
+
+    def map(
+        self, function: Callable[[Any, Any], Any], common: PyTree, each: PyTree, equal: tuple[bool, ...] = ()
+    ) -> Any:
+        """Calls `function(common, one)` for each trial's slice of `each`, and stacks the results.
+
+        `equal` marks leaves of `each` that are the same in all trials.
+        """
+        if self.number is None:
+            return function(common, each)
+
+        def here(common: PyTree, each: PyTree) -> Any:
+            if not self.side_by_side:
+                return jax.lax.map(lambda one: function(common, one), each)
+            leaves, structure = jax.tree.flatten(each)
+            flags = equal or (False,) * len(leaves)
+            inputs = [leaf[0] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            axes = [None if flag else 0 for flag in flags]
+            return jax.vmap(
+                lambda one: function(common, jax.tree.unflatten(structure, one)),
+                (axes,),
+                axis_size=len(leaves[0]),
+            )(inputs)
+
+        return (
+            here(common, each) if self.sharding is None else self.sharding.spread_trials(here, common, each)
+        )
+
+    def equal_counters(self, each: PyTree) -> tuple[bool, ...]:
+        """Finds the counters on which all trials agree. Mapped, they would make each `cond` run both ways."""
+        if self.number is None or not self.side_by_side or is_traced(each):
+            return ()
+        return tuple(
+            leaf.ndim == 1
+            and jnp.issubdtype(leaf.dtype, jnp.integer)
+            and len(np.unique(np.asarray(leaf))) == 1
+            for leaf in jax.tree.leaves(each)
+        )

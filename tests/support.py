@@ -1,0 +1,42 @@
+"""Small problems and references that several test files use."""
+
+import jax
+import numpy as np
+import optax
+
+import jaxprox as jp
+
+
+def soft(x, threshold):
+    return np.sign(x) * np.maximum(np.abs(x) - threshold, 0)
+
+
+def regression(rows=30, features=5, seed=0):
+    random = np.random.default_rng(seed)
+    X = random.standard_normal((rows, features))
+    truth = np.where(np.arange(features) % 2 == 0, random.standard_normal(features), 0)
+    return X, X @ truth + 0.1 * random.standard_normal(rows)
+
+
+def lasso(rows=30, features=5, strength=0.1, seed=0):
+    return jp.problems.linear_model(*regression(rows, features, seed), "squared", jp.prox.L1(strength))
+
+
+def trajectory(optimizer, start, gradient, steps):
+    """The parameters after each step of a user's own loop. `gradient(x, k)` works in NumPy."""
+    params, state, update, points = start, optimizer.init(start), jax.jit(optimizer.update), []
+    for k in range(steps):
+        updates, state = update(gradient(np.asarray(params), k), state, params)
+        params = optax.apply_updates(params, updates)
+        points.append(np.asarray(params))
+    return np.array(points)
+
+
+def assert_trees_equal(actual, expected):
+    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+
+
+def assert_trees_close(actual, expected, tolerance):
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance), actual, expected
+    )
