@@ -110,7 +110,11 @@ def _primitive() -> Any:
             return None
 
         mapped: list[bool] = []
-        witness.def_vmap(lambda size, flags, outputs: (mapped.extend(flags[0]), None))
+
+        @witness.def_vmap
+        def record(size: int, flags: list[list[bool]], outputs: list[Any]) -> tuple[None, None]:
+            mapped.extend(flags[0])
+            return None, None
 
         def function(*values: Any) -> list[Any]:
             outputs = _evaluate(*values, program=program)

@@ -25,10 +25,10 @@ class SparseRows(Node):
         owners: The row of each tile.
     """
 
-    columns: jax.Array
-    values: jax.Array
-    starts: jax.Array
-    owners: jax.Array
+    columns: Any
+    values: Any
+    starts: Any
+    owners: Any
     rows: jax.Array | None
     features: int = static()
 
@@ -67,7 +67,7 @@ class SparseRows(Node):
         columns, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, dtype)
         columns[filled], values[filled] = matrix.indices[: matrix.nnz], entries
         np.copyto(columns, columns[:, :1].copy(), where=~filled)
-        return cls(*jax.device_put((columns, values, starts.astype(np.int32), owners)), None, matrix.shape[1])
+        return jax.device_put(cls(columns, values, starts.astype(np.int32), owners, None, matrix.shape[1]))
 
     @property
     def shape(self) -> tuple[int, int]:

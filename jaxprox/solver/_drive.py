@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -37,16 +38,19 @@ def _is_staging() -> bool:
     return is_traced(jax.lax.optimization_barrier(np.int32(0)))
 
 
-def _per_trial(origin: Any, trials: Trials) -> Any:
-    return (
-        origin
-        if isinstance(origin, Result) or trials.number is None
-        else jax.random.split(origin, trials.number)
-    )
+def _per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
+    """Where each trial starts: a result to resume, or a point and a key."""
+    if isinstance(origin, Result):
+        return origin
+    if trials.number is None:
+        return params, origin
+    # Each trial gets its own point at once, so that a fresh run and a resumed one do the same arithmetic.
+    copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (trials.number, *jnp.shape(leaf))), params)
+    return copies, jax.random.split(origin, trials.number)
 
 
-def _open(job: Job, params: PyTree, origin: Any) -> Run:
-    return reopen(job, origin) if isinstance(origin, Result) else begin(job, params, origin)
+def _open(job: Job, start: Any) -> Run:
+    return reopen(job, start) if isinstance(start, Result) else begin(job, *start)
 
 
 @compiled
@@ -60,18 +64,16 @@ def _whole(
     trials: Trials,
     equal: tuple[bool, ...],
 ) -> Result:
-    def trial(common: tuple[Job, PyTree], origin: Any) -> Result:
-        run, rows = advance(common[0], _open(*common, origin), 0, epochs, epochs + 1, tick)
-        return finish(run, rows, origin if isinstance(origin, Result) else None)
+    def trial(job: Job, start: Any) -> Result:
+        run, rows = advance(job, _open(job, start), 0, epochs, epochs + 1, tick)
+        return finish(run, rows, start if isinstance(start, Result) else None)
 
-    return trials.map(trial, (job, params), _per_trial(origin, trials), equal)
+    return trials.map(trial, job, _per_trial(params, origin, trials), equal)
 
 
 @compiled
 def _first_part(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run:
-    return trials.map(
-        lambda common, one: _open(common[0], common[1], one), (job, params), _per_trial(origin, trials)
-    )
+    return trials.map(_open, job, _per_trial(params, origin, trials))
 
 
 @compiled

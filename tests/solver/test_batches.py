@@ -104,4 +104,6 @@ def test_a_stream_draws_fresh_examples():
     assert np.mean(result.params) == pytest.approx(2, abs=4 / np.sqrt(400 * draws))
     assert np.std(result.params) == pytest.approx(1 / np.sqrt(draws), rel=0.15)
     assert np.mean(result.history["objective"][:, -1]) == pytest.approx(0.5, abs=0.1)
-    assert problem.objective(result.params[0]) == pytest.approx(result.history["objective"][0, -1], rel=1e-5)
+    assert problem.objective(result.params[0]) == pytest.approx(
+        float(result.history["objective"][0, -1]), rel=1e-5
+    )
