@@ -40,3 +40,25 @@ def assert_trees_close(actual, expected, tolerance):
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance), actual, expected
     )
+
+
+def liblinear_objective(X, y, strength):
+    """The optimum of L1 logistic regression without an intercept."""
+    import sklearn
+    from sklearn.linear_model import LogisticRegression
+
+    lasso = (
+        {"l1_ratio": 1}
+        if tuple(map(int, sklearn.__version__.split(".")[:2])) >= (1, 8)
+        else {"penalty": "l1"}
+    )
+    options = {
+        "solver": "liblinear",
+        "fit_intercept": False,
+        "tol": 1e-8,
+        "max_iter": 1000,
+        "random_state": 0,
+    }
+    model = LogisticRegression(C=1 / (strength * len(y)), **lasso, **options).fit(X, y)
+    margins = np.where(y == model.classes_[1], 1, -1) * model.decision_function(X)
+    return np.logaddexp(0, -margins).mean() + strength * np.abs(model.coef_).sum()

@@ -8,6 +8,7 @@ import numpy as np
 import optax
 
 from jaxprox._checks import check_choice, check_positive, check_scalar, check_values, dtype_of, is_traced
+from jaxprox._numerics import working_dtype
 from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox.data._arrays import as_array, check_rows
 from jaxprox.problems._labels import encode_labels
@@ -63,7 +64,7 @@ class LinearLoss(Node):
 
     def predict(self, params: PyTree, X: Any) -> jax.Array:
         coef, intercept = self.split(params, X.shape[1])
-        dtype = np.promote_types(*(np.float32 if d.itemsize < 4 else d for d in (X.dtype, coef.dtype)))
+        dtype = np.promote_types(working_dtype(X.dtype), working_dtype(coef))
         scores = X.astype(dtype) @ coef.astype(dtype)
         return scores if intercept is None else scores + jnp.asarray(intercept).astype(dtype)[None]
 
@@ -107,7 +108,7 @@ class LinearLoss(Node):
                 f"`y` must hold one target for each example, got shape {np.shape(y)}. Pass a vector."
             )
         check_rows({"X": X, "y": y})
-        dtype = np.dtype(np.float32) if X.dtype.itemsize < 4 else X.dtype
+        dtype = working_dtype(X.dtype)
         loss = self
         if self.kind in (*BINARY, "softmax"):
             y, classes = encode_labels(y, self.kind, self.classes)
