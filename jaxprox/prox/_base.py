@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_nonnegative
+from jaxprox._checks import check_nonnegative, is_traced
 from jaxprox._numerics import as_inexact, cast_like, real_dtype, total, widen, working_dtype
 from jaxprox._pytree import Node, PyTree, Scalar
 
@@ -64,6 +64,15 @@ def check_regularizer(name: str, value: Any) -> None:
         raise TypeError(
             f"`{name}` must be a `jaxprox.prox.Regularizer`, such as `jaxprox.prox.L1(0.1)`, or "
             f"`jaxprox.prox.Zero()` for none; got {value!r}."
+        )
+
+
+def check_convex(name: str, regularizer: Regularizer) -> None:
+    modulus = regularizer.weak_convexity
+    if not is_traced(modulus) and np.any(np.asarray(modulus) > 0):
+        raise ValueError(
+            f"`{name}` must be convex here, but this {type(regularizer).__name__} has a weak convexity of "
+            f"{np.max(modulus):g}. Use a convex one."
         )
 
 

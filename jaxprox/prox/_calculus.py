@@ -1,13 +1,18 @@
 """Rules that make a new regulariser from another, with a prox that costs one prox of the other."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxprox._checks import check_finite
-from jaxprox._numerics import cast_like, widen
+from jaxprox._checks import check_finite, check_nonnegative, check_positive, check_scalar, is_traced
+from jaxprox._numerics import add_scaled, cast_like, like, squared_magnitude, total, widen
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.prox._base import Regularizer, check_regularizer, map_leaves
-from jaxprox.prox._operator import epsilon, length, value_near, with_value
+from jaxprox.prox._elementwise import SquaredL2, times
+from jaxprox.prox._operator import check_size, epsilon, length, number, value_near, with_value
 
 
 class Rule(Regularizer):
@@ -76,3 +81,180 @@ class Shifted(Rule):
 
     def subgradient(self, x: PyTree) -> PyTree:
         return cast_like(self.regularizer.subgradient(self._offsets(x)), x)
+
+
+def _library(*values: Any) -> Any:
+    """NumPy for concrete values, so that a constructor can check the result without compiling."""
+    return jnp if is_traced(values) else np
+
+
+def _map_step(function: Callable[[Any], Any], step: PyTree, x: PyTree) -> PyTree:
+    """Changes a step, or each of a tree of steps."""
+    check_nonnegative("step", step)
+    return jax.tree.map(lambda one: function(number(one, x)), step)
+
+
+class Scaled(Rule):
+    """`factor * phi(x)`. Where `phi` is `inf` it stays so, even at a factor of 0.
+
+    Args:
+        regularizer: The `phi`.
+        factor: A number, at least 0.
+    """
+
+    factor: Scalar
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_size("factor", self.factor)
+
+    def value(self, x: PyTree) -> jax.Array:
+        value = self.regularizer.value(x)
+        return jnp.where(
+            value == jnp.inf, value, number(self.factor, x) * jnp.where(value == jnp.inf, 0, value)
+        )
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        return self.regularizer.prox(x, _map_step(lambda one: one * number(self.factor, x), step, x))
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        slopes = self.regularizer.subgradient(widen(x))
+        return cast_like(jax.tree.map(lambda slope: slope * like(self.factor, slope), slopes), x)
+
+    @property
+    def weak_convexity(self) -> Scalar:
+        modulus = self.regularizer.weak_convexity
+        where = _library(modulus, self.factor).where
+        if self._is_finite:
+            return where(self.factor > 0, modulus, 0.0) * self.factor
+        return where(modulus == np.inf, 1.0, self.factor) * modulus
+
+
+class _Added(Rule):
+    """A regulariser plus a smooth term."""
+
+    @property
+    def _is_set(self) -> bool:
+        return False
+
+
+class PlusLinear(_Added):
+    """`phi(x) + <coefficients, x>`.
+
+    Args:
+        regularizer: The `phi`.
+        coefficients: A scalar, an array, or a tree like `x`.
+    """
+
+    coefficients: PyTree
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_finite("coefficients", self.coefficients)
+
+    def value(self, x: PyTree) -> jax.Array:
+        def term(leaf: jax.Array, coefficients: jax.Array) -> jax.Array:
+            return times(leaf, coefficients.conj()).real
+
+        return self.regularizer.value(x) + total(map_leaves(term, x, coefficients=self.coefficients), x)
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        def move(leaf: jax.Array, step: jax.Array, coefficients: jax.Array) -> jax.Array:
+            return leaf - times(coefficients.astype(leaf.dtype), step)
+
+        return cast_like(
+            self.regularizer.prox(map_leaves(move, x, step=step, coefficients=self.coefficients), step), x
+        )
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        def add(slope: jax.Array, coefficients: jax.Array) -> jax.Array:
+            return slope + coefficients.astype(slope.dtype)
+
+        return cast_like(
+            map_leaves(add, self.regularizer.subgradient(widen(x)), coefficients=self.coefficients), x
+        )
+
+
+class PlusQuadratic(_Added):
+    """`phi(x) + strength / 2 * ‖x - center‖²`.
+
+    Args:
+        regularizer: The `phi`.
+        strength: A number, at least 0.
+        center: A scalar, an array, or a tree like `x`.
+    """
+
+    strength: Scalar
+    center: PyTree = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_size("strength", self.strength)
+        check_finite("center", self.center)
+
+    @property
+    def _term(self) -> Regularizer:
+        return Shifted(SquaredL2(self.strength), self.center)
+
+    def value(self, x: PyTree) -> jax.Array:
+        return self.regularizer.value(x) + self._term.value(x)
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        shorter = _map_step(lambda one: one / (1 + one * number(self.strength, x)), step, x)
+        return cast_like(self.regularizer.prox(self._term.prox(widen(x), step), shorter), x)
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        return cast_like(
+            add_scaled(self.regularizer.subgradient(widen(x)), 1, self._term.subgradient(widen(x))), x
+        )
+
+    @property
+    def weak_convexity(self) -> Scalar:
+        modulus = self.regularizer.weak_convexity
+        return _library(modulus, self.strength).maximum(modulus - self.strength, 0.0)
+
+
+class MoreauEnvelope(_Added):
+    """The smoothed `min over y of phi(y) + ‖y - x‖² / (2 * smoothing)`. For a set, a squared distance.
+
+    Args:
+        regularizer: The `phi`.
+        smoothing: A number greater than 0.
+    """
+
+    smoothing: Scalar
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("smoothing", self.smoothing)
+        check_scalar("smoothing", self.smoothing)
+
+    def value(self, x: PyTree) -> jax.Array:
+        nearest = self.regularizer.prox(widen(x), self.smoothing)
+        distance = total(jax.tree.map(squared_magnitude, add_scaled(x, -1, nearest)), x)
+        return (0 if self.regularizer._is_set else self.regularizer.value(nearest)) + distance / (
+            2 * number(self.smoothing, x)
+        )
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        longer = _map_step(lambda one: one + number(self.smoothing, x), step, x)
+        gaps = add_scaled(self.regularizer.prox(widen(x), longer), -1, x)
+        shares = _map_step(lambda one: one / (one + number(self.smoothing, x)), step, x)
+        return cast_like(
+            add_scaled(x, 1, map_leaves(lambda gap, step: times(gap, step), gaps, step=shares)), x
+        )
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        gaps = add_scaled(x, -1, self.regularizer.prox(widen(x), self.smoothing))
+        return cast_like(jax.tree.map(lambda gap: gap / like(self.smoothing, gap), gaps), x)
+
+    @property
+    def weak_convexity(self) -> Scalar:
+        modulus = self.regularizer.weak_convexity
+        where = _library(modulus, self.smoothing).where
+        room = 1 - self.smoothing * modulus
+        return where(room > 0, modulus, np.inf) / where(room > 0, room, 1.0)
+
+    @property
+    def _is_finite(self) -> bool:
+        return True

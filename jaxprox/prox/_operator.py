@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_nonnegative, check_scalar
+from jaxprox._checks import check_nonnegative, check_scalar, check_values, is_traced
 from jaxprox._numerics import cast_like, real_dtype, squared_magnitude, total, widen, working_dtype
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.prox._base import Regularizer, check_real, indicator, zeros_like
@@ -41,6 +41,25 @@ def check_size(name: str, value: Scalar) -> None:
     check_scalar(name, value)
 
 
+def store_array(owner: Regularizer, name: str, *ranks: int) -> None:
+    """Checks that a field is a finite real array of one of these ranks. A list becomes an array."""
+    value = getattr(owner, name)
+    if isinstance(value, list | tuple):
+        value = (jnp if is_traced(value) else np).asarray(value, float)
+        object.__setattr__(owner, name, value)
+    check_values(name, value, np.isfinite, "finite")
+    if not jax.tree_util.all_leaves([value]) or np.ndim(value) not in ranks or not np.size(value):
+        kinds = " or ".join(("a number", "a vector", "a matrix")[rank] for rank in ranks)
+        raise ValueError(f"`{name}` must be {kinds} with entries, got shape {jax.tree.map(np.shape, value)}.")
+
+
+def check_columns(name: str, matrix: Any, vector: jax.Array) -> None:
+    if matrix.shape[1] != vector.size:
+        raise ValueError(
+            f"`{name}` has {matrix.shape[1]} columns, but needs one for each of {vector.size} entries."
+        )
+
+
 def length(x: PyTree) -> jax.Array:
     """The Euclidean norm of a tree, also where its squares overflow or underflow. Its gradient at 0 is 0."""
     leaves = jax.tree.leaves(widen(x))
@@ -66,7 +85,7 @@ def ravel(x: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
     ends = np.cumsum([np.size(leaf) for leaf in leaves])
 
     def unravel(vector: jax.Array) -> PyTree:
-        parts = zip(jnp.split(vector, ends[:-1]), leaves, strict=True)
+        parts = [(vector[end - np.size(leaf) : end], leaf) for leaf, end in zip(leaves, ends, strict=True)]
         return jax.tree.unflatten(
             structure,
             [(part if jnp.iscomplexobj(leaf) else part.real).reshape(np.shape(leaf)) for part, leaf in parts],

@@ -67,7 +67,8 @@ class Separable(Regularizer):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         if jax.tree_util.all_leaves([step]):
             return self._map(lambda phi, part: phi.prox(part, step), x)
-        return self._map(lambda phi, part, steps: phi.prox(part, steps), x, step)
+        steps = jax.tree.unflatten(jax.tree.structure(x), per_leaf("step", step, x))
+        return self._map(lambda phi, part, own: part if own is None else phi.prox(part, own), x, steps)
 
     def subgradient(self, x: PyTree) -> PyTree:
         return self._map(lambda phi, part: phi.subgradient(part), x)

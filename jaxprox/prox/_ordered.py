@@ -1,0 +1,144 @@
+"""Penalties and sets that depend on the order of the entries, for the whole tree as one vector."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._checks import check_nonnegative, is_traced
+from jaxprox._pytree import Scalar, static
+from jaxprox.prox._elementwise import direction, magnitude, soft_threshold, times, with_magnitude
+from jaxprox.prox._operator import Operator, Set, check_size, number, store_array
+from jaxprox.prox._segments import denoise, divergence, increasing_fit, segment_means
+
+
+def _one_each(name: str, value: Any, x: jax.Array, size: int, what: str) -> jax.Array:
+    if np.shape(value) not in ((), (size,)):
+        raise ValueError(
+            f"`{name}` has shape {np.shape(value)}. Pass one number for each of the {size} {what}."
+        )
+    return jnp.broadcast_to(number(value, x), (size,))
+
+
+class SortedL1(Operator):
+    """The sorted L1 norm (SLOPE, OWL): the magnitudes, largest first, times `weights`, summed.
+
+    Its prox makes zeros, and gives similar entries exactly the same magnitude.
+
+    Args:
+        weights: One number for each entry of the whole tree: at least 0, and never increasing.
+
+    References:
+        Bogdan, van den Berg, Sabatti, Su and Candès, SLOPE: adaptive variable selection via convex
+        optimization, 2015.
+    """
+
+    weights: Any
+    _takes_complex: ClassVar[bool] = True
+    _as_vector: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        store_array(self, "weights", 1)
+        check_nonnegative("weights", self.weights)
+        if not is_traced(self.weights) and np.any(np.diff(np.asarray(self.weights, float)) > 0):
+            raise ValueError("`weights` must never increase. Sort them, largest first.")
+
+    def _ascending(self, x: jax.Array) -> jax.Array:
+        return _one_each("weights", self.weights, x, x.size, "entries")[::-1]
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return self._ascending(x) * jnp.sort(magnitude(x))
+
+    def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        def shrink(size: jax.Array) -> jax.Array:
+            order = jnp.argsort(size)
+            fit = increasing_fit(size[order] - step * self._ascending(x))
+            return jnp.zeros_like(size).at[order].set(jnp.where(fit < 0, 0, fit), unique_indices=True)
+
+        return with_magnitude(x, shrink)
+
+    def _subgradient(self, x: jax.Array) -> jax.Array:
+        size = magnitude(x)
+        order = jnp.argsort(size)
+        shared = segment_means(self._ascending(x), jnp.diff(size[order]) != 0)
+        return times(direction(x), jnp.zeros_like(size).at[order].set(shared, unique_indices=True))
+
+
+class TotalVariation1D(Operator):
+    """`strength * sum(|x[i + 1] - x[i]|)`. Its prox is exact and piecewise constant.
+
+    The whole tree is one vector, with each leaf in row-major order. Use `AlongAxis` for separate rows.
+
+    Args:
+        strength: At least 0: a scalar, or one number for each difference.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> print(jp.prox.TotalVariation1D(1.0).prox(jnp.array([1.0, 0.0, 5.0]), 1.0))
+        [1. 1. 4.]
+    """
+
+    strength: Any
+    _as_vector: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        store_array(self, "strength", 0, 1)
+        check_nonnegative("strength", self.strength)
+
+    def _weights(self, x: jax.Array) -> jax.Array:
+        return _one_each("strength", self.strength, x, x.size - 1, "differences")
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return jnp.sum(self._weights(x) * jnp.abs(jnp.diff(x)))
+
+    def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        return denoise(x, step * self._weights(x))
+
+    def _subgradient(self, x: jax.Array) -> jax.Array:
+        return -divergence(self._weights(x) * jnp.sign(jnp.diff(x)))
+
+
+class FusedLasso(Operator):
+    """`L1(l1)` plus `TotalVariation1D(strength)`: piecewise constant, with pieces that are exactly 0.
+
+    Args:
+        l1: A number, at least 0.
+        strength: As for `TotalVariation1D`.
+
+    References:
+        Friedman, Hastie, Höfling and Tibshirani, Pathwise coordinate optimization, 2007.
+    """
+
+    l1: Scalar
+    strength: Any
+    _as_vector: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_size("l1", self.l1)
+        object.__setattr__(self, "strength", TotalVariation1D(self.strength).strength)
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return number(self.l1, x) * jnp.sum(jnp.abs(x)) + TotalVariation1D(self.strength).value(x)
+
+    def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        return soft_threshold(TotalVariation1D(self.strength).prox(x, step), step * number(self.l1, x))
+
+    def _subgradient(self, x: jax.Array) -> jax.Array:
+        return number(self.l1, x) * jnp.sign(x) + TotalVariation1D(self.strength).subgradient(x)
+
+
+class Monotone(Set):
+    """The set where the entries never decrease. Its projection is isotonic regression.
+
+    The whole tree is one vector, with each leaf in row-major order. Use `AlongAxis` for separate rows.
+
+    Args:
+        decreasing: Whether the entries must never increase instead.
+    """
+
+    decreasing: bool = static(False, kw_only=True)
+    _as_vector: ClassVar[bool] = True
+
+    def _project(self, x: jax.Array) -> jax.Array:
+        return increasing_fit(x[::-1])[::-1] if self.decreasing else increasing_fit(x)

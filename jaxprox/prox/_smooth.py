@@ -1,0 +1,119 @@
+"""Convex penalties that are differentiable."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._checks import check_nonnegative, check_positive, is_traced
+from jaxprox._numerics import safe_sqrt
+from jaxprox._pytree import PyTree
+from jaxprox.prox._base import Elementwise
+from jaxprox.prox._elementwise import direction, magnitude, times, with_magnitude
+from jaxprox.prox._operator import Operator, check_columns, epsilon, number, store_array
+from jaxprox.prox._spectral import dot
+
+
+class Huber(Elementwise):
+    """`strength` times the sum of `x² / 2` where `|x| <= delta`, and `delta * (|x| - delta / 2)` elsewhere.
+
+    Args:
+        strength: At least 0: a scalar, an array, or a tree like `x`.
+        delta: Greater than 0, in the same forms.
+    """
+
+    strength: PyTree
+    delta: PyTree = 1.0
+    _takes_complex: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_nonnegative("strength", self.strength)
+        check_positive("delta", self.delta)
+
+    def _value(self, x: jax.Array, strength: jax.Array, delta: jax.Array) -> jax.Array:
+        size = magnitude(x)
+        inner = jnp.minimum(size, delta)
+        return strength * inner * (size - inner / 2)
+
+    def _prox(self, x: jax.Array, step: jax.Array, strength: jax.Array, delta: jax.Array) -> jax.Array:
+        weight = step * strength
+        return with_magnitude(
+            x, lambda size: jnp.where(size > delta * (1 + weight), size - weight * delta, size / (1 + weight))
+        )
+
+    def _subgradient(self, x: jax.Array, strength: jax.Array, delta: jax.Array) -> jax.Array:
+        return times(jnp.where(magnitude(x) > delta, times(direction(x), delta), x), strength)
+
+
+class LogBarrier(Elementwise):
+    """The barrier `-strength * sum(log(x))`, which keeps every entry above 0.
+
+    It is `inf` at negative entries even where the strength is 0, so the prox never returns one.
+
+    Args:
+        strength: At least 0: a scalar, an array, or a tree like `x`.
+    """
+
+    strength: PyTree
+
+    def __post_init__(self) -> None:
+        check_nonnegative("strength", self.strength)
+
+    def _value(self, x: jax.Array, strength: jax.Array) -> jax.Array:
+        outside = (x < 0) | ((x == 0) & (strength > 0))
+        return jnp.where(outside, jnp.inf, -strength * jnp.log(jnp.where(x <= 0, 1, x)))
+
+    def _prox(self, x: jax.Array, step: jax.Array, strength: jax.Array) -> jax.Array:
+        # The root of `y² - x y = weight`, in a form that does not cancel for either sign of `x`.
+        weight, size = step * strength, jnp.where(x < 0, -x, x)
+        span = size + safe_sqrt(x * x + 4 * weight)
+        return jnp.where(x < 0, 0, x) + 2 * weight / jnp.where(span == 0, 1, span)
+
+    def _subgradient(self, x: jax.Array, strength: jax.Array) -> jax.Array:
+        return jnp.where(x <= 0, 0, -strength / jnp.where(x <= 0, 1, x))
+
+    @property
+    def _is_finite(self) -> bool:
+        return False
+
+
+class Quadratic(Operator):
+    """The quadratic form `x @ matrix @ x / 2` of the whole tree as one vector.
+
+    Each prox factorises a matrix. For a diagonal one use `SquaredL2` with an array strength, and for a
+    linear term `PlusLinear`.
+
+    Args:
+        matrix: Positive semidefinite, with a row and a column for each entry. Only its symmetric part counts.
+    """
+
+    matrix: Any
+    _as_vector: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        store_array(self, "matrix", 2)
+        if self.matrix.shape[0] != self.matrix.shape[1]:
+            raise ValueError(f"`matrix` must be square, got shape {self.matrix.shape}.")
+        if not is_traced(self.matrix):
+            matrix = np.asarray(self.matrix, float)
+            values = np.linalg.eigvalsh((matrix + matrix.T) / 2)
+            if values[0] < -100 * max(epsilon(self.matrix), 1e-7) * values[-1]:
+                raise ValueError(
+                    f"`matrix` must be positive semidefinite, but has the eigenvalue {values[0]:g}. Move the "
+                    "concave part into the loss."
+                )
+
+    def _symmetric(self, x: jax.Array) -> jax.Array:
+        check_columns("matrix", self.matrix, x)
+        return number(self.matrix + self.matrix.T, x) / 2
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return dot(x, self._subgradient(x)) / 2
+
+    def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        # Not Cholesky: at a long step, rounding in a singular matrix can outweigh the identity.
+        return jnp.linalg.solve(jnp.eye(x.size, dtype=x.dtype) + step * self._symmetric(x), x)
+
+    def _subgradient(self, x: jax.Array) -> jax.Array:
+        return dot(self._symmetric(x), x)
