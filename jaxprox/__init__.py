@@ -1,14 +1,20 @@
 """Stochastic and incremental proximal methods for JAX, as optax transformations."""
 
-from jaxprox import data, measures, problems, prox
+from jaxprox import data, measures, problems, prox, schedules
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import eval_params
+from jaxprox.methods._fista import fista
+from jaxprox.methods._incremental import incremental_prox
 from jaxprox.methods._normal_map import norm_prr, norm_sgd, normal_map
+from jaxprox.methods._pgsg import parameter_free_pgsg, pgsg
 from jaxprox.methods._prox_rr import prox_rr
 from jaxprox.methods._prox_sgd import prox_sgd
+from jaxprox.methods._proximal_gradient import proximal_gradient
+from jaxprox.methods._rda import rda
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._solve import solve
+from jaxprox.solver._two_phase import two_phase_pgsg
 
 __version__ = "0.1.0"
 
@@ -19,13 +25,21 @@ __all__ = [
     "Stream",
     "data",
     "eval_params",
+    "fista",
+    "incremental_prox",
     "measures",
     "norm_prr",
     "norm_sgd",
     "normal_map",
+    "parameter_free_pgsg",
+    "pgsg",
     "problems",
     "prox",
     "prox_rr",
     "prox_sgd",
+    "proximal_gradient",
+    "rda",
+    "schedules",
     "solve",
+    "two_phase_pgsg",
 ]

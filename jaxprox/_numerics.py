@@ -72,3 +72,12 @@ def safe_sqrt(x: jax.Array) -> jax.Array:
 def norm(tree: PyTree) -> jax.Array:
     """The Euclidean norm of a tree as one vector, with gradient 0 at 0."""
     return safe_sqrt(total(jax.tree.map(squared_magnitude, widen(tree)), tree))
+
+
+def inner(x: PyTree, y: PyTree) -> jax.Array:
+    """The real inner product of two trees, in the real dtype of `x`."""
+
+    def product(a: jax.Array, b: Any) -> jax.Array:
+        return jnp.vdot(a, jnp.asarray(b).astype(a.dtype), precision="highest").real
+
+    return total(jax.tree.map(product, widen(x), y), x)

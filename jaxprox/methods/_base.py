@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._checks import check_inexact, check_nonnegative, check_scalar
+from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, Scalar, hide_functions
 from jaxprox.methods._landing import updates_towards
 from jaxprox.prox import Regularizer
@@ -31,6 +32,7 @@ class Method(Node, abc.ABC):
 
     regularizer: Regularizer
     takes_prox_loss: ClassVar[bool] = False
+    for_nonsmooth_loss: ClassVar[bool] = False
 
     @abc.abstractmethod
     def start(self, params: PyTree) -> Any:
@@ -46,6 +48,10 @@ class Method(Node, abc.ABC):
 
     def epoch_length(self) -> Scalar | None:
         """The number of steps in an epoch, if the method counts epochs."""
+        return None
+
+    def loss_modulus(self) -> Scalar | None:
+        """The weak convexity of the loss, if the user has stated it to the method."""
         return None
 
     def transformation(self) -> optax.GradientTransformationExtraArgs:
@@ -125,6 +131,11 @@ def rate_at(rate: Rate, count: jax.Array | int) -> Scalar:
 
 def zero_count() -> jax.Array:
     return jnp.zeros((), jnp.int32)
+
+
+def own_copy(params: PyTree) -> PyTree:
+    """The parameters in their working dtypes, in new buffers, so that a step may donate both."""
+    return jax.tree.map(jnp.copy, widen(params))
 
 
 def advance(epoch: jax.Array, position: jax.Array, steps_per_epoch: Scalar) -> tuple[jax.Array, jax.Array]:

@@ -8,7 +8,9 @@ from jaxprox.prox._discrete import Grid, KSparse, NMSparse
 from jaxprox.prox._elementwise import L1, ElasticNet, SquaredL2, Zero
 from jaxprox.prox._groups import GroupL2, GroupMCP, SparseGroup
 from jaxprox.prox._intersection import Intersection, Restricted
+from jaxprox.prox._iterative import Iterative
 from jaxprox.prox._linear import AffineSet, HalfSpace, Hyperplane, SecondOrderCone
+from jaxprox.prox._losses import AbsQuadratic, AbsResidual, Hinge
 from jaxprox.prox._matrices import LowRank, Nuclear, NuclearBall, Orthonormal, PSDCone, SingularValues
 from jaxprox.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum, StudentT
 from jaxprox.prox._norms import L2, L1Ball, L2Ball, LInf, LInfBall, Sphere
@@ -24,6 +26,8 @@ __all__ = [
     "L2",
     "MCP",
     "SCAD",
+    "AbsQuadratic",
+    "AbsResidual",
     "AffineSet",
     "AlongAxis",
     "Box",
@@ -37,9 +41,11 @@ __all__ = [
     "GroupL2",
     "GroupMCP",
     "HalfSpace",
+    "Hinge",
     "Huber",
     "Hyperplane",
     "Intersection",
+    "Iterative",
     "KSparse",
     "L1Ball",
     "L2Ball",

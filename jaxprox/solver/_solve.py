@@ -25,7 +25,7 @@ from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.solver._compatibility import reconcile
 from jaxprox.solver._drive import drive
 from jaxprox.solver._loop import Job
-from jaxprox.solver._monitor import Monitor
+from jaxprox.solver._monitor import monitor_for
 from jaxprox.solver._result import Result
 from jaxprox.solver._steps import Steps
 from jaxprox.solver._trials import Trials
@@ -65,9 +65,12 @@ def solve(
             three a short last batch is weighted by its size, so that all examples count the same. A `Stream`
             always draws afresh.
         tol: Stop once the natural residual is at most this. It is tested at the start and after each epoch.
+            For a nonsmooth loss the residual is `measures.moreau_residual`, and the loss's weak convexity
+            must be known, from `linear_model` or from `pgsg`.
         trials: Runs that many independent trials, as `vmap` over `jax.random.split(key, trials)` would.
         metrics: Functions of the parameters to record in each epoch, by name. `None` records `"objective"`
-            and `"residual"`, at the cost of a full gradient; `{}` costs nothing.
+            and `"residual"`, at the cost of a full gradient (up to 16 for a nonsmooth loss); `{}` costs
+            nothing.
         progress: Shows one bar for all trials. Ctrl-C then stops the run at the end of an epoch, and the
             `KeyboardInterrupt` carries the finished epochs as its attribute `result`.
         resume: A result to continue for `epochs` more, as if it had never stopped. The point, the state, the
@@ -102,10 +105,7 @@ def solve(
         optimizer = as_transformation("optimizer", optimizer)
         problem, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
         engine = Steps(optimizer, size, sampling)
-    # Evaluating a schedule costs a dispatch, and only a regulariser with no modulus needs the answer.
-    convex = isinstance(rho := problem.regularizer.weak_convexity, float) and rho == 0
-    prox_length = methods[0].prox_length() if methods and not convex else 1.0
-    job = Job(problem, engine, Monitor(None if metrics is None else dict(metrics), tol, prox_length))
+    job = Job(problem, engine, monitor_for(problem, methods, metrics, tol))
     if resume is not None:
         trials = check_resume(job, resume, trials)
     side_by_side = trials is not None and (

@@ -10,6 +10,24 @@ import jaxprox as jp
 
 L1 = jp.prox.L1(0.3)
 
+
+def number(rate):
+    """For the methods that have a step rule of their own, and take no schedule."""
+    return rate(0) if callable(rate) else rate
+
+
+def incremental(variant, rate, phi):
+    """A penalty becomes every example's `prox_loss`, and anything else the constraint."""
+    if not isinstance(phi, jp.prox.L1):
+        return jp.incremental_prox(rate, phi, 3, variant=variant, momentum=0.2)
+    init, update = incremental(variant, rate, jp.prox.Box(-1.0, 1.0))
+    return optax.GradientTransformationExtraArgs(init, jax.tree_util.Partial(with_term, update, phi))
+
+
+def with_term(update, phi, *args, **extra):
+    return update(*args, prox_loss=phi, **extra)
+
+
 # Each row builds a method from a rate (a number or a schedule) and a regulariser.
 METHODS = {
     "prox_sgd": lambda rate, phi: jp.prox_sgd(rate, phi),
@@ -17,10 +35,20 @@ METHODS = {
     "normal_map": lambda rate, phi: jp.normal_map(optax.adam(rate), phi, 0.7),
     "norm_prr": lambda rate, phi: jp.norm_prr(rate, phi, 3, 0.7),
     "prox_rr": lambda rate, phi: jp.prox_rr(rate, phi, 3),
+    "rda": lambda rate, phi: jp.rda(rate, phi),
+    "fista": lambda rate, phi: jp.fista(rate, phi),
+    "proximal_gradient": lambda rate, phi: jp.proximal_gradient(phi, initial_rate=number(rate)),
+    "pgsg": lambda rate, phi: jp.pgsg(number(rate), 0.1, 3, phi),
+    "pgsg_random": lambda rate, phi: jp.pgsg(number(rate), 0.1, 2, phi, output="random"),
+    "parameter_free_pgsg": lambda rate, phi: jp.parameter_free_pgsg(phi, scale=number(rate)),
+    "plain": lambda rate, phi: incremental("plain", rate, phi),
+    "conditional": lambda rate, phi: incremental("conditional", rate, phi),
+    "projected": lambda rate, phi: incremental("projected", rate, phi),
 }
 # optax's own optimisers are closures, so their rates are not leaves; and they promote dtypes implicitly.
 CLOSURES = {"normal_map"}
-STEPS = 6
+# Long enough for the first outer iteration of parameter-free PGSG, and a whole number of epochs.
+STEPS = 45
 
 
 @pytest.fixture(params=METHODS)

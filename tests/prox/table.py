@@ -381,4 +381,33 @@ CALCULUS = {
     ),
 }
 
-TABLE = CONVEX_PENALTIES | NONCONVEX_PENALTIES | CONVEX_SETS | NONCONVEX_SETS | CALCULUS
+
+def abs_quadratic_least(x, step):
+    """A search along `A`, the only direction in which the loss changes, with both kinks among the points."""
+    reading, kink = A @ x, np.sqrt(S)
+    grid = (abs(reading) + kink) * np.linspace(-1, 1, 20001)
+    for _ in range(2):
+        grid = np.append(grid, [-kink, kink])
+        costs = step * np.abs(grid**2 - S) + (grid - reading) ** 2 / (2 * A @ A)
+        grid = grid[costs.argmin()] + (abs(reading) + kink) * np.linspace(-1e-4, 1e-4, 2001)
+    return costs.min()
+
+
+def soft_hinges(strength, x):
+    return strength * jnp.logaddexp(0, flat(x)).sum()
+
+
+LOSSES = {
+    "AbsResidual": Case(lambda s: p.AbsResidual(tree_of(A), s), lambda y: cp.abs(A @ y - S), vanishes=False),
+    "Hinge": Case(lambda s: p.Hinge(tree_of(s * A.astype(s.dtype)), -1), lambda y: cp.pos(1 + S * A @ y)),
+    "AbsQuadratic": Case(
+        lambda s: p.AbsQuadratic(tree_of(A), s),
+        lambda y: abs((A @ y) ** 2 - S),
+        least=abs_quadratic_least,
+        modulus=2 * A @ A,
+        vanishes=False,
+    ),
+    "Iterative": Case(lambda s: p.Iterative(Partial(soft_hinges, s)), lambda y: S * cp.sum(cp.logistic(y))),
+}
+
+TABLE = LOSSES | CONVEX_PENALTIES | NONCONVEX_PENALTIES | CONVEX_SETS | NONCONVEX_SETS | CALCULUS

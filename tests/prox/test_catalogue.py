@@ -238,7 +238,7 @@ def test_leaves_keep_their_own_dtypes_through_every_kind_of_method(case):
     phi, x = case.make(np.float32(S)), case.tree(np.ones(case.size, np.float32))
     x["u"] = x["u"].astype(np.float16)
     methods = [jp.prox_sgd(np.float64(0.1), phi), jp.prox_rr(0.1, phi, 2)]
-    methods += [jp.normal_map(optax.sgd(0.1), phi, 0.5)] if case.modulus < np.inf or is_set(case) else []
+    methods += [jp.normal_map(optax.sgd(0.1), phi, 0.05)] if case.modulus < np.inf or is_set(case) else []
 
     def results(x):
         return [phi.prox(x, 0.5), phi.subgradient(x), *(m.update(x, m.init(x), x)[0] for m in methods)]

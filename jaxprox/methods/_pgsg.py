@@ -1,0 +1,289 @@
+"""The proximally guided stochastic subgradient method, with a known and an unknown weak convexity."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxprox._checks import (
+    check_choice,
+    check_count,
+    check_positive,
+    check_scalar,
+    check_values,
+    is_traced,
+)
+from jaxprox._numerics import add_scaled, norm, real_dtype, widen
+from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox.methods._base import Method, own_copy, zero_count
+from jaxprox.prox import Regularizer, Zero
+from jaxprox.prox._base import check_regularizer
+from jaxprox.prox._operator import check_size
+
+
+class Draw(NamedTuple):
+    """A centre drawn from all so far, its number (the start is 0), and the sum of all their weights."""
+
+    point: PyTree
+    index: jax.Array  # type: ignore[assignment]
+    total_weight: jax.Array
+
+
+class PGSGState(NamedTuple):
+    """The state of `pgsg` and `parameter_free_pgsg`.
+
+    Attributes:
+        outer: The outer iterations completed.
+        inner: The steps taken in the current one.
+        center: The latest centre.
+        weighted_sum: The sum of `(j + 1) (y_j - center)` over the current inner iterates.
+        stationarity: `‖c_new - c‖ / gamma` for the last outer iteration, and `inf` before the first ends.
+        draw: With `output="random"` the centre to report, and otherwise `None`.
+    """
+
+    outer: jax.Array
+    inner: jax.Array
+    center: PyTree
+    weighted_sum: PyTree
+    stationarity: jax.Array
+    draw: Draw | None
+
+    @property
+    def _reported(self) -> PyTree:
+        return self.center if self.draw is None else self.draw.point
+
+
+class Guided(Method):
+    """The inner solver and the outer loop. A subclass supplies the step rules, in the dtype of the counts."""
+
+    _: dataclasses.KW_ONLY
+    output: str = static()
+    for_nonsmooth_loss: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def rules(self, outer: jax.Array, inner: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """`gamma` and the rate."""
+
+    @abc.abstractmethod
+    def length(self, outer: jax.Array) -> Scalar:
+        """`J`, the number of inner iterates with the centre."""
+
+    def start(self, params: PyTree) -> PGSGState:
+        dtype = real_dtype(params)
+        draw = Draw(own_copy(params), zero_count(), jnp.ones((), dtype)) if self.output == "random" else None
+        zeros = jax.tree.map(jnp.zeros_like, widen(params))
+        return PGSGState(zero_count(), zero_count(), own_copy(params), zeros, jnp.array(np.inf, dtype), draw)
+
+    def step(
+        self, grads: PyTree, state: PGSGState, params: PyTree, key: jax.Array | None = None, **extra: Any
+    ) -> tuple[PyTree, PGSGState]:
+        if self.output == "random" and key is None:
+            raise ValueError(
+                'With `output="random"`, `update` needs a `key`. Call `optimizer.update(grads, state, '
+                "params, key=key)`."
+            )
+        dtype = real_dtype(params)
+        j = state.inner.astype(dtype)
+        gamma, rate = self.rules(state.outer.astype(dtype), j)
+        direction = add_scaled(grads, 1 / gamma, add_scaled(params, -1, state.center))
+        point = self.regularizer.prox(add_scaled(params, -rate, direction), rate)
+        # Offsets from the centre are small, so their sum keeps digits that a sum of the points would lose.
+        weighted_sum = add_scaled(state.weighted_sum, j + 2, add_scaled(point, -1, state.center))
+        state = state._replace(inner=state.inner + 1, weighted_sum=weighted_sum)
+        return jax.lax.cond(
+            state.inner + 1 >= self.length(state.outer),
+            lambda: self._recenter(state, gamma, key),
+            lambda: (point, state),
+        )
+
+    def _recenter(self, state: PGSGState, gamma: jax.Array, key: Any) -> tuple[PyTree, PGSGState]:
+        count = state.inner.astype(gamma.dtype) + 1
+        share = 2 / (count * (count + 1))
+        center = add_scaled(state.center, share, state.weighted_sum)
+        if not self.regularizer._is_finite:
+            # A mean of feasible points is feasible but for rounding, and for an infeasible start.
+            center = self.regularizer.prox(center, 0.0)
+        outer = optax.safe_increment(state.outer)
+        return center, PGSGState(
+            outer,
+            zero_count(),
+            center,
+            jax.tree.map(jnp.zeros_like, center),
+            norm(add_scaled(center, -1, state.center)) / gamma,
+            None if state.draw is None else self._redraw(state.draw, center, outer, key),
+        )
+
+    def _redraw(self, draw: Draw, center: PyTree, outer: jax.Array, key: jax.Array) -> Draw:
+        """Reservoir sampling with weights `1 / gamma`: the new centre wins with its share of the total."""
+        t = outer.astype(draw.total_weight.dtype)
+        weight = self.rules(0 * t, t)[0] / self.rules(t, t)[0]
+        total = draw.total_weight + weight
+        # The fold keeps the draws independent for a caller who passes the same key at every step.
+        wins = jax.random.uniform(jax.random.fold_in(key, outer), (), t.dtype) * total < weight
+        point = jax.tree.map(lambda new, old: jnp.where(wins, new, old), center, draw.point)
+        return Draw(point, jnp.where(wins, outer, draw.index), total)
+
+
+class PGSG(Guided):
+    prox_step: Scalar
+    weak_convexity: Scalar
+    inner_steps: Scalar
+
+    def rules(self, outer: jax.Array, inner: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gamma, rho = (jnp.asarray(v).astype(inner.dtype) for v in (self.prox_step, self.weak_convexity))
+        # `gamma * mu`. A traced step that is too long cannot raise, so it gives NaN.
+        margin = jnp.where(gamma * rho < 1, 1 - gamma * rho, jnp.nan)
+        return gamma, 2 * gamma / (margin * (inner + 2 + 36 / (margin**4 * (inner + 1))))
+
+    def length(self, outer: jax.Array) -> Scalar:
+        return self.inner_steps
+
+    def prox_length(self) -> Scalar:
+        return self.prox_step
+
+    def loss_modulus(self) -> Scalar:
+        return self.weak_convexity
+
+
+class ParameterFreePGSG(Guided):
+    exponent: Scalar
+    scale: Scalar
+
+    def rules(self, outer: jax.Array, inner: jax.Array) -> tuple[jax.Array, jax.Array]:
+        exponent, scale = (jnp.asarray(v).astype(inner.dtype) for v in (self.exponent, self.scale))
+        gamma = scale * (outer + 1) ** -exponent
+        return gamma, 4 * gamma / (inner + 1 + 288 / (inner + 1))
+
+    def length(self, outer: jax.Array) -> Scalar:
+        return outer + 44
+
+    def prox_length(self) -> Scalar:
+        return self.scale
+
+
+def check_prox_step(prox_step: Scalar, weak_convexity: Scalar, whose: str = "`weak_convexity`") -> None:
+    """Raises unless the proximal subproblem is strongly convex."""
+    check_positive("prox_step", prox_step)
+    check_scalar("prox_step", prox_step)
+    if not is_traced((prox_step, weak_convexity)) and float(prox_step) * float(weak_convexity) >= 1:
+        raise ValueError(
+            f"`prox_step` times {whose} must be below 1, or the proximal subproblem is not strongly convex; "
+            f"got {float(prox_step):g} * {float(weak_convexity):g}. Lower `prox_step`, for instance to "
+            f"{0.5 / float(weak_convexity):g}."
+        )
+
+
+def check_inner_steps(name: str, steps: Any) -> None:
+    check_count(name, steps, minimum=2, traceable=True)
+    check_values(name, steps, lambda v: v < 2**31, "below 2**31")
+
+
+def _checked(regularizer: Regularizer | None, output: str) -> Regularizer:
+    regularizer = Zero() if regularizer is None else regularizer
+    check_regularizer("regularizer", regularizer)
+    check_choice("output", output, ("last", "random"))
+    if not is_traced(rho := regularizer.weak_convexity) and np.isinf(rho):
+        raise ValueError(
+            f"`regularizer` must be weakly convex, since PGSG averages its iterates; {regularizer!r} is not. "
+            "Use `jaxprox.prox_sgd` or `jaxprox.norm_sgd`."
+        )
+    return regularizer
+
+
+def pgsg(
+    prox_step: Scalar,
+    weak_convexity: Scalar,
+    inner_steps: int,
+    regularizer: Regularizer | None = None,
+    *,
+    output: str = "last",
+) -> optax.GradientTransformationExtraArgs:
+    """The proximally guided stochastic subgradient method (PGSG), for a weakly convex, nonsmooth loss.
+
+    With `gamma = prox_step`, `mu = 1 / gamma - weak_convexity` and `J = inner_steps`, an outer iteration
+    takes `J - 1` subgradients `g` to move the centre `c = y_0` towards its proximal point:
+
+        a_j = 2 / (mu (j + 2 + 36 / (gamma⁴ mu⁴ (j + 1))))
+        y_{j+1} = prox(y_j - a_j (g + (y_j - c) / gamma), a_j)         for j = 0 .. J - 2
+        c <- 2 / (J (J + 1)) * sum_j (j + 1) y_j
+
+    `params` is `y_j`, and `eval_params` gives a centre. Centres are feasible, but as means they are not
+    sparse. `state.stationarity` is `‖c_new - c‖ / gamma`, an estimate of the Moreau envelope's gradient at
+    the last centre but one. It levels off at a height that falls as `J` grows.
+
+    Args:
+        prox_step: `gamma`, below `1 / weak_convexity`. Half of that is a good start.
+        weak_convexity: `rho`, such that the loss plus `rho / 2 * ‖x‖²` is convex. Add the regulariser's own.
+        inner_steps: `J`. The guarantee needs `J >= 11 / (gamma mu)²`; see `schedules.pgsg_budget`.
+        regularizer: The penalty or set `phi`. The paper treats a convex set.
+        output: `"last"` reports the latest centre. `"random"` reports one drawn uniformly from all, the start
+            included, in constant memory; the guarantee is for that one, and `update` then needs a `key`.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> problem = jp.Problem(lambda x, _: jnp.abs(x**2 - 4))
+        >>> result = jp.solve(problem, 1.0, jp.pgsg(0.25, 2.0, 100), epochs=990, metrics={})
+        >>> print(f"{result.params:.1f}", result.state.outer, result.state.stationarity < 0.01)
+        2.0 10 True
+
+    References:
+        Davis and Grimmer, *Proximally guided stochastic subgradient method for nonsmooth, nonconvex
+        problems*, algorithms 1 and 2.
+    """
+    regularizer = _checked(regularizer, output)
+    check_size("weak_convexity", weak_convexity)
+    check_prox_step(prox_step, weak_convexity)
+    check_prox_step(prox_step, regularizer.weak_convexity, "the regulariser's `weak_convexity`")
+    check_inner_steps("inner_steps", inner_steps)
+    return PGSG(regularizer, prox_step, weak_convexity, inner_steps, output=output).transformation()
+
+
+def parameter_free_pgsg(
+    regularizer: Regularizer | None = None,
+    *,
+    exponent: Scalar = 0.5,
+    scale: Scalar = 1.0,
+    output: str = "last",
+) -> optax.GradientTransformationExtraArgs:
+    """PGSG for an unknown weak convexity: the prox step shrinks and the inner loop grows.
+
+    Outer iteration `t` is that of `pgsg`, with
+
+        gamma_t = scale (t + 1)^-exponent,    J_t = t + 44,    a_j = 4 gamma_t / (j + 1 + 288 / (j + 1))
+
+    Args:
+        regularizer: The penalty or set `phi`.
+        exponent: The paper's `beta`, between 0 and 1.
+        scale: `gamma_0`. The paper's theorem has 1 and its experiments 0.1. Lower it if the first outer
+            iterations blow up.
+        output: `"last"` reports the latest centre. `"random"` reports centre `t` with a probability
+            proportional to `1 / gamma_t`, and `update` then needs a `key`. The paper's algorithm prints the
+            weight `gamma_t`, but its proof uses the reciprocal, and so does this.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> problem = jp.Problem(lambda x, _: jnp.abs(x**2 - 4))
+        >>> result = jp.solve(problem, 1.0, jp.parameter_free_pgsg(scale=0.1), epochs=2000, metrics={})
+        >>> print(f"{result.params:.2f}")
+        2.00
+
+    References:
+        Davis and Grimmer, *Proximally guided stochastic subgradient method for nonsmooth, nonconvex
+        problems*, algorithm 4.
+    """
+    regularizer = _checked(regularizer, output)
+    check_values("exponent", exponent, lambda v: (v > 0) & (v < 1), "above 0 and below 1")
+    check_scalar("exponent", exponent)
+    check_positive("scale", scale)
+    check_scalar("scale", scale)
+    return ParameterFreePGSG(regularizer, exponent, scale, output=output).transformation()

@@ -1,0 +1,113 @@
+"""The prox of one term over a convex set: in closed form where there is one, and otherwise by splitting."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._checks import is_traced
+from jaxprox._numerics import add_scaled, inner, norm, safe_sqrt
+from jaxprox._pytree import PyTree, Scalar
+from jaxprox.prox._base import Regularizer
+from jaxprox.prox._elementwise import Zero
+from jaxprox.prox._iterative import Iterative, attainable, select
+from jaxprox.prox._losses import Kinked, ratio, scaled
+from jaxprox.prox._norms import L2Ball
+from jaxprox.prox._operator import number
+
+
+def _nested(regularizer: Regularizer) -> Iterator[Regularizer]:
+    """A regulariser, and all that it is made of."""
+    yield regularizer
+    for part in jax.tree.leaves(vars(regularizer), is_leaf=lambda node: isinstance(node, Regularizer)):
+        if isinstance(part, Regularizer):
+            yield from _nested(part)
+
+
+def constrained_prox(
+    term: Regularizer, constraint: Regularizer, x: PyTree, step: Scalar, tolerance: Scalar, iterations: Scalar
+) -> tuple[PyTree, jax.Array]:
+    """Minimises `step * term(y) + ‖y - x‖² / 2` over a convex set. `x` is in its working dtypes.
+
+    Returns a feasible point and the residual of Solodov's condition (2.6), or (2.3) for the whole space.
+    """
+    step, exact = number(step, x), number(0, x)
+    if isinstance(term, Iterative):
+        term._check(x)
+        return term._solve(constraint, x, step, tolerance, iterations)
+    if isinstance(constraint, Zero):
+        point = term.prox(x, step)
+        return point, _own_error(term, point, x, step)
+    convex = not is_traced(rho := term.weak_convexity) and rho == 0
+    # In one dimension a convex function's least point in an interval is the nearest to its free minimum.
+    if isinstance(term, Zero) or (convex and term._is_elementwise and constraint._is_elementwise):
+        return constraint.prox(term.prox(x, step), 1.0), exact
+    if isinstance(term, Kinked) and isinstance(constraint, L2Ball):
+        term._check(x)
+        return _kink_in_ball(term, constraint, x, step), exact
+    return _split(term, constraint, x, step, tolerance, iterations)
+
+
+def _own_error(term: Regularizer, point: PyTree, x: PyTree, step: jax.Array) -> jax.Array:
+    """The residual of `point = term.prox(x, step)`: 0, unless an iterative prox is wrapped in the term."""
+    if not any(isinstance(part, Iterative) for part in _nested(term)):
+        return number(0, x)
+    return norm(add_scaled(add_scaled(point, -1, x), step, term.subgradient(point)))
+
+
+def _kink_in_ball(term: Kinked, ball: L2Ball, x: PyTree, step: jax.Array) -> PyTree:
+    """The solution has one of the two slopes, or lies in the disc that the kink cuts out of the ball."""
+    normal, offset, least = term._form(x)
+    above, below = (ball.prox(add_scaled(x, -slope * step, normal), 1.0) for slope in (1.0, least))
+    square = inner(normal, normal)
+    height = ratio(offset, square)
+    along = add_scaled(x, -ratio(inner(normal, x), square), normal)
+    room, size = safe_sqrt(jnp.maximum(number(ball.radius, x) ** 2 - height * offset, 0)), norm(along)
+    on_kink = add_scaled(scaled(jnp.where(size > room, ratio(room, size), 1), along), height, normal)
+    return select(
+        inner(normal, above) >= offset, above, select(inner(normal, below) <= offset, below, on_kink)
+    )
+
+
+class _Splitting(NamedTuple):
+    count: Any
+    age: jax.Array
+    dual: PyTree
+    ahead: PyTree
+    point: PyTree
+    residual: jax.Array
+
+
+def _split(
+    term: Regularizer, constraint: Regularizer, x: PyTree, step: jax.Array, tolerance: Scalar, limit: Scalar
+) -> tuple[PyTree, jax.Array]:
+    """Dykstra's splitting, accelerated as FISTA on the dual, with restarts.
+
+    A share `kappa` of the quadratic moves to the term and makes it convex. Each prox gives a point `z` and a
+    subgradient there, hence (2.6) at `z`. The result is the projection in that condition: it is feasible, and
+    as far from `z` as the residual says.
+    """
+    kappa = jnp.where(step > 0, jnp.minimum(step * number(term.weak_convexity, x), 0.9), 0)
+
+    def advance(old: _Splitting) -> _Splitting:
+        pushed = add_scaled(constraint.prox(add_scaled(x, -1, old.ahead), 1.0), 1, old.ahead)
+        target = add_scaled(pushed, kappa, add_scaled(x, -1, pushed))
+        z = term.prox(target, step)
+        point = constraint.prox(add_scaled(x, -1, add_scaled(target, -1, z)), 1.0)
+        residual = norm(add_scaled(z, -1, point)) + _own_error(term, z, target, step)
+        dual = add_scaled(pushed, -1, z)
+        move = add_scaled(dual, -1, old.dual)
+        age = jnp.where(inner(add_scaled(old.ahead, -1, dual), move) > 0, 0, old.age)
+        return _Splitting(
+            old.count + 1, age + 1, dual, add_scaled(dual, age / (age + 3), move), point, residual
+        )
+
+    def goes_on(now: _Splitting) -> jax.Array:
+        return (now.count == 0) | ((now.count < limit) & (now.residual > attainable(tolerance, x, now.point)))
+
+    zeros = jax.tree.map(jnp.zeros_like, x)
+    last = jax.lax.while_loop(
+        goes_on, advance, _Splitting(jnp.int32(0), number(0, x), zeros, zeros, x, number(jnp.inf, x))
+    )
+    return last.point, last.residual
