@@ -22,7 +22,8 @@ from jaxprox import prox as p
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)
-    from jaxopt import isotonic, projection, prox
+    from jaxopt import projection, prox
+    from jaxopt._src import isotonic
 
 N = 1_000_000
 RNG = np.random.default_rng(0)
@@ -59,7 +60,7 @@ def vectors() -> Iterator[Row]:
     yield row(p.ElasticNet(0.5, 0.25), x, (), (prox.prox_elastic_net, (0.5, 0.5)))
     yield row(p.Restricted(p.L1(0.5), p.NonNegative()), x, (), (prox.prox_non_negative_lasso, 0.5))
     yield row(p.L2(9.0), x, (), (prox.prox_group_lasso, 9.0), pyp.Euclidean(9.0))
-    yield row(p.Huber(0.5, 2.0), x, in_numpy=pyp.Huber(2.0))
+    yield row(p.Huber(1.0, 1.0), x, in_numpy=pyp.Huber(1.0))
     yield row(p.SCAD(0.5), x, in_numpy=pyp.SCAD(0.5))
     yield row(p.LogSum(0.5, 1.0), x, in_numpy=pyp.Log(0.5 * np.log(2), 1.0))
     yield row(p.L0(2.0), x, in_numpy=pyp.L0(2.0))
@@ -125,7 +126,8 @@ def sorting() -> Iterator[Row]:
     yield row(p.CappedSimplex(1e5), x, (), (projection.projection_box_section, (0 * ones, ones, ones, 1e5)))
     yield row(p.KSparse(N // 10), x, in_numpy=pyp.L0Ball(N // 10))
     trend = x + np.linspace(0, 50, N, dtype=np.float32)
-    yield row(p.Monotone(), trend, (), (isotonic.isotonic_l2_pav,))
+    # JAXopt's own wrapper hands its Numba kernel a JAX array, which fails, so the kernel is called directly.
+    yield p.Monotone(), trend, {"JAXopt": lambda: isotonic._isotonic_l2_pav_numba(trend)}
     yield row(p.TotalVariation1D(1.0), trend, in_numpy=pyp.TV((N,), 1.0))
 
 
@@ -146,17 +148,21 @@ def matrices() -> Iterator[Row]:
 def compare(rows: Callable[[], Iterator[Row]], repeats: int) -> None:
     names, table = ["optax", "JAXopt", "PyProximal"], []
     for phi, x, peers in rows():
-        functions = {"ours": ours(phi, x)} | peers
-        times = race(functions, repeats)
-        mine = np.ravel(functions["ours"]())
+        function = ours(phi, x)
+        # One peer at a time: NumPy's temporaries empty the cache for whatever runs next.
+        races = {name: race({"ours": function, "peer": peer}, repeats) for name, peer in peers.items()}
+        best = min(times["ours"].best for times in races.values())
+        mine = np.ravel(function())
         gap = max(float(np.abs(np.ravel(peer()) - mine).max()) for peer in peers.values())
         label = type(phi).__name__ + (
             f"({jax.tree.leaves(phi)[0]:g})" if isinstance(phi, p.Simplex | p.L1Ball) else ""
         )
-        ratios = [times[name].best / times["ours"].best if name in peers else "" for name in names]
+        ratios = [
+            races[name]["peer"].best / races[name]["ours"].best if name in peers else "" for name in names
+        ]
         shape = " x ".join(map(str, x.shape))
-        table.append([label, shape, 1e3 * times["ours"].best, *ratios, gap, times["ours"].compile])
-    header = ["operator", "shape", "ms", *names, "largest difference", "compile (s)"]
+        table.append([label, shape, 1e3 * best, *ratios, gap])
+    header = ["operator", "shape", "ms", *names, "largest difference"]
     print_table(f"{rows.__name__}: each peer's time divided by ours", header, table)
 
 
@@ -211,7 +217,7 @@ def small() -> None:
 
 
 PARTS = {
-    "vectors": functools.partial(compare, vectors, 60),
+    "vectors": functools.partial(compare, vectors, 100),
     "sorting": functools.partial(compare, sorting, 5),
     "matrices": functools.partial(compare, matrices, 5),
     "nuclear": nuclear,

@@ -67,6 +67,31 @@ def check_regularizer(name: str, value: Any) -> None:
         )
 
 
+class Rule(Regularizer):
+    """A regulariser made from another, whose traits it shares unless it says otherwise."""
+
+    regularizer: Regularizer
+
+    def __post_init__(self) -> None:
+        check_regularizer("regularizer", self.regularizer)
+
+    @property
+    def weak_convexity(self) -> Scalar:
+        return self.regularizer.weak_convexity
+
+    @property
+    def _is_set(self) -> bool:
+        return self.regularizer._is_set
+
+    @property
+    def _is_finite(self) -> bool:
+        return self.regularizer._is_finite
+
+    @property
+    def _is_elementwise(self) -> bool:
+        return self.regularizer._is_elementwise
+
+
 def check_convex(name: str, regularizer: Regularizer) -> None:
     modulus = regularizer.weak_convexity
     if not is_traced(modulus) and np.any(np.asarray(modulus) > 0):
@@ -126,7 +151,7 @@ def per_leaf(name: str, value: PyTree, x: PyTree) -> list[Any]:
         values = assign(value, x) if jax.tree.leaves(x) else []
         if len(values) != len(jax.tree.leaves(x)):
             raise ValueError("A leaf has no value.")
-    except ValueError as error:
+    except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be a scalar, an array or a tree like the parameters, {jax.tree.structure(x)}; "
             f"got {jax.tree.structure(value)}."

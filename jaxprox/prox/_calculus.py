@@ -10,34 +10,9 @@ import numpy as np
 from jaxprox._checks import check_finite, check_nonnegative, check_positive, check_scalar, is_traced
 from jaxprox._numerics import add_scaled, cast_like, like, squared_magnitude, total, widen
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import Regularizer, check_regularizer, map_leaves
+from jaxprox.prox._base import Regularizer, Rule, map_leaves
 from jaxprox.prox._elementwise import SquaredL2, times
 from jaxprox.prox._operator import check_size, epsilon, length, number, value_near, with_value
-
-
-class Rule(Regularizer):
-    """A regulariser made from another, whose traits it shares unless it says otherwise."""
-
-    regularizer: Regularizer
-
-    def __post_init__(self) -> None:
-        check_regularizer("regularizer", self.regularizer)
-
-    @property
-    def weak_convexity(self) -> Scalar:
-        return self.regularizer.weak_convexity
-
-    @property
-    def _is_set(self) -> bool:
-        return self.regularizer._is_set
-
-    @property
-    def _is_finite(self) -> bool:
-        return self.regularizer._is_finite
-
-    @property
-    def _is_elementwise(self) -> bool:
-        return self.regularizer._is_elementwise
 
 
 class Shifted(Rule):
@@ -83,9 +58,11 @@ class Shifted(Rule):
         return cast_like(self.regularizer.subgradient(self._offsets(x)), x)
 
 
-def _library(*values: Any) -> Any:
-    """NumPy for concrete values, so that a constructor can check the result without compiling."""
-    return jnp if is_traced(values) else np
+def _moduli(rule: Rule, field: Scalar) -> tuple[Any, Any, Any]:
+    """NumPy, or JAX if something is traced, with the inner weak convexity and a field as its arrays."""
+    values = rule.regularizer.weak_convexity, field
+    library = jnp if is_traced(values) else np
+    return library, library.asarray(values[0], float), library.asarray(field, float)
 
 
 def _map_step(function: Callable[[Any], Any], step: PyTree, x: PyTree) -> PyTree:
@@ -123,11 +100,10 @@ class Scaled(Rule):
 
     @property
     def weak_convexity(self) -> Scalar:
-        modulus = self.regularizer.weak_convexity
-        where = _library(modulus, self.factor).where
+        library, modulus, factor = _moduli(self, self.factor)
         if self._is_finite:
-            return where(self.factor > 0, modulus, 0.0) * self.factor
-        return where(modulus == np.inf, 1.0, self.factor) * modulus
+            return library.where(factor > 0, modulus, 0.0) * factor
+        return library.where(modulus == np.inf, 1.0, factor) * modulus
 
 
 class _Added(Rule):
@@ -210,8 +186,8 @@ class PlusQuadratic(_Added):
 
     @property
     def weak_convexity(self) -> Scalar:
-        modulus = self.regularizer.weak_convexity
-        return _library(modulus, self.strength).maximum(modulus - self.strength, 0.0)
+        library, modulus, strength = _moduli(self, self.strength)
+        return library.maximum(modulus - strength, 0.0)
 
 
 class MoreauEnvelope(_Added):
@@ -250,10 +226,9 @@ class MoreauEnvelope(_Added):
 
     @property
     def weak_convexity(self) -> Scalar:
-        modulus = self.regularizer.weak_convexity
-        where = _library(modulus, self.smoothing).where
-        room = 1 - self.smoothing * modulus
-        return where(room > 0, modulus, np.inf) / where(room > 0, room, 1.0)
+        library, modulus, smoothing = _moduli(self, self.smoothing)
+        room = 1 - smoothing * modulus
+        return library.where(room > 0, modulus, np.inf) / library.where(room > 0, room, 1.0)
 
     @property
     def _is_finite(self) -> bool:

@@ -38,6 +38,13 @@ def axes_of(axis: Axis, leaf: jax.Array) -> tuple[int, ...]:
     return tuple(one % leaf.ndim for one in as_axes(axis))
 
 
+def _is_table(node: Any) -> bool:
+    """Whether a node is an array, or lists of numbers nested like one."""
+    if isinstance(node, list) and all(isinstance(row, list) for row in node):
+        return len(set(map(len, node))) == 1 and all(map(_is_table, node))
+    return is_array(node)
+
+
 def _renumber(labels: Any) -> Any:
     """Labels as 0, 1, 2, ... in the order of their values."""
     if not jnp.issubdtype(dtype_of(labels), jnp.integer):
@@ -61,7 +68,7 @@ class _Grouped(Operator):
             object.__setattr__(self, "axis", as_axes(axis))
         groups = self.groups
         if groups is not None:
-            groups = jax.tree.map(_renumber, groups, is_leaf=is_array)
+            groups = jax.tree.map(_renumber, groups, is_leaf=_is_table)
         counts = tuple(0 if is_traced(one) else int(one.max()) + 1 for one in jax.tree.leaves(groups))
         object.__setattr__(self, "groups", groups)
         object.__setattr__(self, "_counts", counts)

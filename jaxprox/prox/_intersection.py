@@ -112,7 +112,8 @@ class Intersection(_Dykstra):
     """The points that lie in all of several convex sets. The projection is iterative.
 
     The result is exactly in the last set, and within the tolerance of the others. If the sets do not meet,
-    or `max_iterations` is too small to reach them all, `value` is `inf` there.
+    `value` is `inf` there. Far from the sets, or where they only touch, `max_iterations` can end the search
+    before the nearest point.
 
     Args:
         sets: A list of convex sets.

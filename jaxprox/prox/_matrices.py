@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxprox._checks import check_count, check_nonnegative
 from jaxprox._numerics import total, widen
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._base import Regularizer, check_regularizer, per_leaf
+from jaxprox.prox._base import Regularizer, Rule, per_leaf
 from jaxprox.prox._elementwise import L1, ElasticNet
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._norms import L1Ball, LInf, LInfBall
@@ -112,7 +112,7 @@ class Nuclear(_Spectral):
         return [L1(strength) for strength in _one_per_leaf("strength", self.strength, x)]
 
 
-class SingularValues(_Spectral):
+class SingularValues(Rule, _Spectral):
     """A regulariser applied to the singular values of each leaf, largest first.
 
     `SingularValues(MCP(...))` is a nuclear norm without bias, `SingularValues(LInf(...))` the spectral norm
@@ -121,11 +121,6 @@ class SingularValues(_Spectral):
     Args:
         regularizer: A function of a vector that ignores the order and the signs of its entries.
     """
-
-    regularizer: Regularizer
-
-    def __post_init__(self) -> None:
-        check_regularizer("regularizer", self.regularizer)
 
     def _parts(self, x: PyTree) -> list[Regularizer]:
         return [self.regularizer] * len(jax.tree.leaves(x))
@@ -138,16 +133,8 @@ class SingularValues(_Spectral):
         return isinstance(self.regularizer, Even | L1 | ElasticNet | L1Ball | LInf | LInfBall)
 
     @property
-    def weak_convexity(self) -> Scalar:
-        return self.regularizer.weak_convexity
-
-    @property
-    def _is_set(self) -> bool:
-        return self.regularizer._is_set
-
-    @property
-    def _is_finite(self) -> bool:
-        return self.regularizer._is_finite
+    def _is_elementwise(self) -> bool:
+        return False
 
 
 @jax.jit

@@ -60,6 +60,7 @@ def check_columns(name: str, matrix: Any, vector: jax.Array) -> None:
         )
 
 
+@jax.jit
 def length(x: PyTree) -> jax.Array:
     """The Euclidean norm of a tree, also where its squares overflow or underflow. Its gradient at 0 is 0."""
     leaves = jax.tree.leaves(widen(x))

@@ -62,6 +62,17 @@ def _roots(gram: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.sqrt(jnp.maximum(squares[::-1], 0)), vectors[:, ::-1]
 
 
+def _factor(gram: jax.Array) -> jax.Array:
+    """A matrix with this Gram matrix: the Cholesky factor, unless it is singular."""
+
+    def by_eigenvectors() -> jax.Array:
+        roots, vectors = _roots(gram)
+        return times(adjoint(vectors), roots[:, None])
+
+    lower = jnp.linalg.cholesky(gram)
+    return lax.cond(jnp.isfinite(lower).all(), lambda: adjoint(lower), by_eigenvectors)
+
+
 def _short_side(matrix: jax.Array, suffices: Callable[[jax.Array], jax.Array]) -> tuple[jax.Array, jax.Array]:
     """The singular values of a long matrix, and the singular vectors of its shorter side.
 
@@ -81,8 +92,7 @@ def _short_side(matrix: jax.Array, suffices: Callable[[jax.Array], jax.Array]) -
         unit, basis = lax.cond(in_range, lambda: (values[0], vectors), rescaled)
         gram = _gram(_apply(matrix, times(basis, 1 / unit)))
         sizes = jnp.maximum(jnp.sqrt(jnp.diag(gram).real), float(info.eps) ** 2)
-        roots, rotation = _roots(times(gram, 1 / jnp.outer(sizes, sizes)))
-        _, accurate, right = _svd(times(adjoint(rotation), jnp.outer(roots, sizes)))
+        _, accurate, right = _svd(times(_factor(times(gram, 1 / jnp.outer(sizes, sizes))), sizes[None]))
         return unit * accurate, dot(basis, adjoint(right))
 
     return lax.cond(in_range & suffices(values), lambda: (values, vectors), refined)

@@ -4,6 +4,7 @@ Each search runs without derivatives. One last Newton step, which changes the va
 rounding, carries them.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -47,36 +48,41 @@ def excess_over_threshold(x: jax.Array, total: jax.Array) -> tuple[jax.Array, ja
     return excess, high + (low + move)
 
 
-def kth_largest(x: jax.Array, k: jax.Array) -> jax.Array:
-    """The `k`-th largest entry, for `1 <= k <= x.size`, by bisection on the bits of a float."""
-    bits = 8 * x.dtype.itemsize
-    integer = jnp.dtype(f"int{bits}")
+def kth_largest(x: jax.Array, k: jax.Array, within: jax.Array | float = 0.0) -> jax.Array:
+    """The `k`-th largest entry, for `1 <= k <= x.size`, or an entry at most `within` below it."""
+    x, within = lax.stop_gradient((x, within))
+    integer = jnp.dtype(f"int{8 * x.dtype.itemsize}")
 
-    def ordered(pattern: jax.Array) -> jax.Array:
-        return jnp.where(pattern < 0, pattern ^ jnp.iinfo(integer).max, pattern)
-
-    keys = ordered(lax.bitcast_convert_type(lax.stop_gradient(x), integer))
+    def flip(bits: jax.Array) -> jax.Array:
+        """Between the bits of floats, and integers in the same order."""
+        return jnp.where(bits < 0, jnp.iinfo(integer).min - bits, bits)
 
     def halve(state: Any) -> Any:
-        low, high, _ = state
-        middle = (low | high) - ((low ^ high) >> 1)  # The mean, rounded up, without overflow.
-        above = count(keys >= middle)
-        return jnp.where(above >= k, middle, low), jnp.where(above >= k, high, middle - 1), above != k
+        low, high, passes, _ = state
+        # Halving the range suits most data. Halving the floats in it ends after 64 passes for any data.
+        below, above = (flip(lax.bitcast_convert_type(end, integer)) for end in (low, high))
+        median = lax.bitcast_convert_type(flip(below // 2 + above // 2 + (below % 2) * (above % 2)), x.dtype)
+        mean = low / 2 + high / 2
+        middle = jnp.where((passes < 32) & (low < mean) & (mean < high), mean, median)
+        larger = count(x >= middle)
+        going = (low < middle) & (middle < high) & (larger != k)
+        low, high = jnp.where(larger >= k, middle, low), jnp.where(larger >= k, high, middle)
+        return low, high, passes + 1, going & (high - low > within)
 
-    high = jnp.max(keys)
-    low, _, _ = lax.while_loop(lambda s: s[2] & (s[0] < s[1]), halve, (jnp.min(keys), high, jnp.bool_(True)))
-    return lax.bitcast_convert_type(ordered(jnp.min(jnp.where(keys >= low, keys, high))), x.dtype)
+    top = jnp.max(x)
+    start = (jnp.where(count(x == top) >= k, top, jnp.min(x)), top, jnp.int32(0), jnp.bool_(True))
+    low = lax.while_loop(lambda state: state[-1], halve, start)[0]
+    return jnp.min(jnp.where(x >= low, x, top))
 
 
 def capped_excess(x: jax.Array, total: jax.Array) -> jax.Array:
     """`clip(x - threshold, 0, 1)` for the threshold at which that sums to `total`.
 
-    The threshold is at most 1 below the `ceil(total)`-th largest entry. Measured from there it keeps its
-    precision however large `x` is, and Newton's method, kept in that bracket, finds it.
+    The threshold is at most 1 below the `ceil(total)`-th largest entry, which brackets Newton's method.
+    It is held as an offset from a pivot, and so keeps its precision however large `x` is.
     """
-    x = x - kth_largest(x, jnp.clip(jnp.ceil(total).astype(jnp.int32), 1, x.size))
     fixed, goal = lax.stop_gradient((x, total))
-    unit = 4 * epsilon(x)
+    reach, unit = jnp.minimum(goal, 1), 4 * epsilon(x)
 
     def surplus(gap: jax.Array, goal: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         full, empty = gap >= 1, gap <= 0
@@ -84,18 +90,26 @@ def capped_excess(x: jax.Array, total: jax.Array) -> jax.Array:
         filled = count(full)
         return (filled.astype(x.dtype) - goal) + partial, (count(~empty) - filled).astype(x.dtype), partial
 
-    def advance(state: Any) -> Any:
+    def advance(pivot: jax.Array, state: Any) -> Any:
         at, low, high, passes, _ = state
-        error, slope, partial = surplus(fixed - at, goal)
+        error, slope, partial = surplus((fixed - pivot) - at, goal)
         low, high = jnp.where(error > 0, at, low), jnp.where(error > 0, high, at)
         newton = at + error / jnp.maximum(slope, 1)
         guess = jnp.where((newton > low) & (newton < high), newton, (low + high) / 2)
-        going = (jnp.abs(error) > unit * (partial - slope * at)) & (guess != at) & (passes < 200)
+        going = (jnp.abs(error) > unit * (partial + slope * jnp.abs(at))) & (guess != at) & (passes < 200)
         return jnp.where(going, guess, at), low, high, passes + 1, going
 
-    lowest = -jnp.minimum(goal, 1)
-    start = (lowest, lowest, jnp.zeros_like(lowest), jnp.int32(0), jnp.bool_(True))
-    gap = x - lax.while_loop(lambda state: state[-1], advance, start)[0]
+    def search(_: Any, threshold: Any) -> Any:
+        pivot, at = threshold
+        start = (at, at - reach, at + 2 * reach, jnp.int32(0), jnp.bool_(True))
+        at = lax.while_loop(lambda state: state[-1], functools.partial(advance, pivot), start)[0]
+        moved = pivot + at
+        return moved, at - (moved - pivot)
+
+    pivot = kth_largest(fixed, jnp.clip(jnp.ceil(goal).astype(jnp.int32), 1, x.size), reach)
+    # The second search, from a pivot on the threshold, resolves entries that are tiny beside the first pivot.
+    pivot, at = lax.fori_loop(0, 2, search, (pivot, -reach))
+    gap = (x - pivot) - at
     error, slope, _ = surplus(gap, total)
     moved = clip(gap - error / jnp.maximum(slope, 1), 0, 1)
     return jnp.where(gap <= 0, 0, jnp.where(gap >= 1, 1, moved)) + jnp.where(jnp.isnan(error), error, 0)

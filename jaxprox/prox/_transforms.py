@@ -11,8 +11,7 @@ from jax import lax
 from jaxprox._checks import check_nonnegative, is_traced
 from jaxprox._numerics import as_inexact, cast_like, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._base import check_convex, map_leaves
-from jaxprox.prox._calculus import Rule
+from jaxprox.prox._base import Rule, check_convex, map_leaves
 from jaxprox.prox._elementwise import times
 from jaxprox.prox._groups import Axis, as_axes, axes_of
 from jaxprox.prox._operator import (

@@ -12,7 +12,7 @@ import optax
 from jaxprox._checks import is_traced
 from jaxprox._numerics import total
 from jaxprox._pytree import Node, PyTree, Scalar, static
-from jaxprox.prox._base import Regularizer, check_regularizer, per_leaf, zeros_like
+from jaxprox.prox._base import Regularizer, Rule, check_regularizer, per_leaf, zeros_like
 from jaxprox.prox._elementwise import Zero
 
 
@@ -105,7 +105,7 @@ def _is_hidden(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-class Masked(Regularizer):
+class Masked(Rule):
     """A regulariser on some leaves, which it sees as one tree. The other leaves are free.
 
     Args:
@@ -120,11 +120,10 @@ class Masked(Regularizer):
         4.0
     """
 
-    regularizer: Regularizer
     mask: PyTree | Callable[[PyTree], PyTree]
 
     def __post_init__(self) -> None:
-        check_regularizer("regularizer", self.regularizer)
+        super().__post_init__()
         flags, structure = jax.tree.flatten(self.mask)
         # A module can be callable and a tree of booleans at once. As in optax, it then counts as a tree.
         if not (callable(self.mask) and all(map(callable, flags))):
@@ -160,22 +159,6 @@ class Masked(Regularizer):
         return self._merge(
             self.regularizer.subgradient(chosen) if jax.tree.leaves(chosen) else chosen, zeros_like(x)
         )
-
-    @property
-    def weak_convexity(self) -> Scalar:
-        return self.regularizer.weak_convexity
-
-    @property
-    def _is_set(self) -> bool:
-        return self.regularizer._is_set
-
-    @property
-    def _is_finite(self) -> bool:
-        return self.regularizer._is_finite
-
-    @property
-    def _is_elementwise(self) -> bool:
-        return self.regularizer._is_elementwise
 
 
 def _as_flags(leaves: list[Any]) -> tuple[bool, ...]:

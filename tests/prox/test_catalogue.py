@@ -62,8 +62,13 @@ def double(case, x, step=1.0, strength=S):
 
 
 def single(case, x, step=1.0, strength=S):
-    """The same in float32, without `vmap`."""
-    results = compiled(case, False)(np.float32(strength), np.float32(x[: case.size]), np.float32(step))
+    """The same in float32, without `vmap`, and always in JAX's default mode so that it compiles once."""
+    before = jax.config.jax_enable_x64
+    jax.config.update("jax_enable_x64", False)
+    try:
+        results = compiled(case, False)(np.float32(strength), np.float32(x[: case.size]), np.float32(step))
+    finally:
+        jax.config.update("jax_enable_x64", before)
     assert all(result.dtype == np.float32 for result in results)
     return [np.asarray(result) for result in results]
 
@@ -219,26 +224,35 @@ def test_nan_passes_through(case):
     assert not np.isfinite(y).all() or np.isfinite(single(case, y)[1])
 
 
+@rows(lambda case: case.within)
+def test_a_projection_rounded_to_half_precision_is_in_the_domain(case):
+    y = single(case, 2 * noise(8))[0].astype(jnp.bfloat16)
+    value = jax.jit(lambda y: case.make(np.float32(S)).value(case.tree(y)), compiler_options=QUICKLY)(y)
+    assert value.dtype == np.float32 and np.isfinite(value)
+
+
+@pytest.mark.parametrize(
+    "name", ["ElasticNet", "Box", "Simplex", "GroupL2", "Nuclear", "PlusQuadratic", "Rotated"]
+)
+def test_half_precision_computes_in_single(name):
+    case = TABLE[name]
+    x = (2 * noise(8)[: case.size]).astype(jnp.bfloat16)
+    y = jax.jit(lambda x: members(case, np.float32(S), x, np.float32(0.5))[0], compiler_options=QUICKLY)(x)
+    assert_array_equal(np.float32(y), np.float32(single(case, x, 0.5)[0].astype(jnp.bfloat16)))
+
+
 @rows()
-def test_half_precision_is_the_rounded_single_result(case):
-    phi, x = case.make(np.float32(S)), jnp.asarray(2 * noise(8)[: case.size], jnp.bfloat16)
-
-    def half(x):
-        return flat(phi.prox(case.tree(x), np.float32(0.5))), phi.value(case.tree(x))
-
-    half = jax.jit(half, compiler_options=QUICKLY)
-    y = half(x)[0]
-    assert y.dtype == jnp.bfloat16
-    assert_allclose(np.float32(y), single(case, np.float32(x), 0.5)[0], rtol=2**-8, atol=1e-4)
-    assert np.isfinite(half(y)[1])
-
-
-@rows()
-def test_leaves_keep_their_own_dtypes_through_every_kind_of_method(case):
+def test_leaves_keep_their_own_dtypes_through_every_kind_of_method(case, x64):
     phi, x = case.make(np.float32(S)), case.tree(np.ones(case.size, np.float32))
     x["u"] = x["u"].astype(np.float16)
-    methods = [jp.prox_sgd(np.float64(0.1), phi), jp.prox_rr(0.1, phi, 2)]
-    methods += [jp.normal_map(optax.sgd(0.1), phi, 0.05)] if case.modulus < np.inf or is_set(case) else []
+    methods = [
+        jp.prox_sgd(np.float64(0.1), phi),
+        jp.prox_rr(0.1, phi, 2),
+        jp.rda(0.1, phi),
+        jp.fista(0.1, phi),
+    ]
+    methods += [jp.normal_map(optax.sgd(0.1), phi, 0.05)]
+    methods += [] if case.modulus else [jp.pgsg(0.1, 1.0, 5, phi)]
 
     def results(x):
         return [phi.prox(x, 0.5), phi.subgradient(x), *(m.update(x, m.init(x), x)[0] for m in methods)]
