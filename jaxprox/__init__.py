@@ -11,7 +11,9 @@ from jaxprox.methods._prox_rr import prox_rr
 from jaxprox.methods._prox_sgd import prox_sgd
 from jaxprox.methods._proximal_gradient import proximal_gradient
 from jaxprox.methods._rda import rda
+from jaxprox.methods._svrg import prox_svrg
 from jaxprox.problems._problem import Problem
+from jaxprox.solver._batches import solve_batches
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._solve import solve
 from jaxprox.solver._two_phase import two_phase_pgsg
@@ -37,9 +39,11 @@ __all__ = [
     "prox",
     "prox_rr",
     "prox_sgd",
+    "prox_svrg",
     "proximal_gradient",
     "rda",
     "schedules",
     "solve",
+    "solve_batches",
     "two_phase_pgsg",
 ]

@@ -16,21 +16,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-_NEEDS_HINT = jax.__version_info__ < (0, 11)
+_NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 11)
 
 MAX_ELEMENTS = 4000
 """From 4,096 elements XLA hands reductions and products to a library that a kernel cannot call."""
 
 # Operations that may touch arrays of any size, and those that are limited to MAX_ELEMENTS.
 _MOVES = """
-    closed_call cond custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice jit reshape scan
-    squeeze while
+    closed_call cond custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice gather jit reshape
+    scan squeeze while
 """
 _ARITHMETIC = """
     abs add add_any and bitcast_convert_type broadcast_in_dim ceil clamp concatenate convert_element_type
     copy cos div dot_general eq exp expm1 floor ge gt integer_pow iota is_finite le log log1p logistic lt
     max min mul ne neg not or pow reduce_and reduce_max reduce_min reduce_or reduce_sum rem rsqrt select_n
-    sign sin slice sqrt square stack stop_gradient sub tanh transpose
+    le_to lt_to shift_right_logical sign sin slice sqrt square stack stop_gradient sub tanh transpose
 """
 _DTYPES = tuple(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
@@ -88,6 +88,23 @@ def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs, program=program))
 
 
+def partial_jvp(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` with respect to just the leaves whose tangents are not symbolic zeros."""
+    from jax.interpreters import ad
+
+    zero = ad.Zero | jax.custom_derivatives.SymbolicZero
+    leaves, structure = jax.tree.flatten(inputs)
+    changes = jax.tree.leaves(tangents, is_leaf=lambda tangent: isinstance(tangent, zero))
+    moving = {i: change for i, change in enumerate(changes) if not isinstance(change, zero)}
+
+    def restricted(values: dict[int, Any]) -> Any:
+        return function(
+            *jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
+
+    return jax.jvp(restricted, ({i: leaves[i] for i in moving},), (moving,))
+
+
 def _evaluate(*inputs: Any, program: Any) -> list[Any]:
     return jax.core.eval_jaxpr(program, [], *inputs)
 
@@ -102,6 +119,13 @@ def _primitive() -> Any:
     def marked(*inputs: Any, program: Any) -> list[Any]:
         outputs = jax.jit(functools.partial(_evaluate, program=program))(*inputs)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    def lower_for_cpu(context: Any, *inputs: Any, program: Any) -> Any:
+        # A kernel cannot talk to other devices, so it needs one device, or one device's part of a shard_map.
+        axes = context.module_context.axis_context
+        manual = hasattr(axes, "manual_axes") and set(axes.manual_axes) == set(axes.mesh.axis_names)
+        alone = manual or getattr(axes, "num_devices", None) == 1
+        return mlir.lower_fun(marked if alone else _evaluate)(context, *inputs, program=program)
 
     def batched(inputs: Any, axes: Any, *, program: Any) -> Any:
         # What depends on no mapped input, such as a counter, must stay unmapped. The witness tells which.
@@ -125,22 +149,15 @@ def _primitive() -> Any:
         pairs = zip(outputs, mapped or [False] * len(outputs), strict=True)
         return tuple(zip(*((out, 0) if flag else (out[0], None) for out, flag in pairs), strict=True))
 
-    def differentiated(inputs: Any, tangents: Any, *, program: Any) -> tuple[list[Any], list[Any]]:
-        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-
-        def function(*values: Any) -> list[Any]:
-            changed = dict(zip(moving, values, strict=True))
-            return _evaluate(*(changed.get(i, fixed) for i, fixed in enumerate(inputs)), program=program)
-
-        outputs, changes = jax.jvp(function, [inputs[i] for i in moving], [tangents[i] for i in moving])
-        return outputs, changes
+    def differentiated(inputs: Any, tangents: Any, *, program: Any) -> tuple[Any, Any]:
+        return partial_jvp(functools.partial(_evaluate, program=program), tuple(inputs), tuple(tangents))
 
     kernel = Primitive("jaxprox_kernel")
     kernel.multiple_results = True
     kernel.def_impl(_evaluate)
     kernel.def_abstract_eval(lambda *_, program: [variable.aval for variable in program.outvars])
     mlir.register_lowering(kernel, mlir.lower_fun(_evaluate))
-    mlir.register_lowering(kernel, mlir.lower_fun(marked), platform="cpu")
+    mlir.register_lowering(kernel, lower_for_cpu, platform="cpu")
     batching.primitive_batchers[kernel] = batched
     ad.primitive_jvps[kernel] = differentiated
     return kernel

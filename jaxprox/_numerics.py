@@ -1,6 +1,7 @@
 """Dtype rules and guarded arithmetic shared by operators and methods."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -78,6 +79,13 @@ def inner(x: PyTree, y: PyTree) -> jax.Array:
     """The real inner product of two trees, in the real dtype of `x`."""
 
     def product(a: jax.Array, b: Any) -> jax.Array:
-        return jnp.vdot(a, jnp.asarray(b).astype(a.dtype), precision="highest").real
+        # Not a dot product, which JAX refuses along an explicitly sharded axis.
+        return jnp.real(jnp.conj(a) * jnp.asarray(b).astype(a.dtype))
 
     return total(jax.tree.map(product, widen(x), y), x)
+
+
+def value_and_gradient(function: Callable[[PyTree], jax.Array], params: PyTree) -> tuple[jax.Array, PyTree]:
+    """A function's value and its direction of steepest ascent, which JAX conjugates for complex input."""
+    value, grads = jax.value_and_grad(function)(params)
+    return value, jax.tree.map(jnp.conj, grads)

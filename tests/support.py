@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import optax
+import scipy.sparse
 
 import jaxprox as jp
 
@@ -62,3 +63,13 @@ def liblinear_objective(X, y, strength):
     model = LogisticRegression(C=1 / (strength * len(y)), **lasso, **options).fit(X, y)
     margins = np.where(y == model.classes_[1], 1, -1) * model.decision_function(X)
     return np.logaddexp(0, -margins).mean() + strength * np.abs(model.coef_).sum()
+
+
+def uneven_matrix(rows=40, features=300):
+    """Short rows that share popular columns, with an empty row and a very long one."""
+    random = np.random.default_rng(0)
+    kept = random.random((rows, features)) < 1.5 / np.arange(1, features + 1)[None]
+    kept[3], kept[7] = False, random.random(features) < 0.7
+    return scipy.sparse.csr_matrix(
+        kept * random.standard_normal(kept.shape) / np.sqrt(1 + kept.sum(1, keepdims=True))
+    )

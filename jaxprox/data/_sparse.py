@@ -20,7 +20,7 @@ class SparseRows(Node):
 
     Attributes:
         columns: The column of each entry, with a row for each tile. Filling repeats a column of its tile.
-        values: The entries, likewise.
+        values: The entries, likewise. The last tile belongs to no row, and is all zeros.
         starts: Row `i` owns the tiles from `starts[i]` to before `starts[i + 1]`.
         owners: The row of each tile.
     """
@@ -31,6 +31,7 @@ class SparseRows(Node):
     owners: Any
     rows: jax.Array | None
     features: int = static()
+    one_tile_each: bool = static()
 
     @classmethod
     def from_scipy(cls, name: str, matrix: Any, dtype: Any = None) -> "SparseRows":
@@ -54,11 +55,12 @@ class SparseRows(Node):
         width = _width(lengths)
         counts = np.maximum(-(-lengths // width), 1)
         starts = np.concatenate([[0], np.cumsum(counts)])
-        if max(_round_up(int(starts[-1])) * width, matrix.shape[1]) >= 2**31:
+        stored = _round_up(int(starts[-1]) + 1)
+        if max(stored * width, matrix.shape[1]) >= 2**31:
             raise ValueError(
                 f"`{name}` is too large for 32-bit indices. Feed it in parts to `solve_batches`."
             )
-        owners = np.full(_round_up(int(starts[-1])), max(len(lengths) - 1, 0), np.int32)
+        owners = np.full(stored, max(len(lengths) - 1, 0), np.int32)
         owners[: starts[-1]] = np.repeat(np.arange(len(lengths)), counts)
         used = np.zeros(len(owners), np.int64)
         used[: starts[-1]] = width
@@ -67,7 +69,17 @@ class SparseRows(Node):
         columns, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, dtype)
         columns[filled], values[filled] = matrix.indices[: matrix.nnz], entries
         np.copyto(columns, columns[:, :1].copy(), where=~filled)
-        return jax.device_put(cls(columns, values, starts.astype(np.int32), owners, None, matrix.shape[1]))
+        return jax.device_put(
+            cls(
+                columns,
+                values,
+                starts.astype(np.int32),
+                owners,
+                None,
+                matrix.shape[1],
+                bool(starts[-1] == len(lengths)),
+            )
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -104,36 +116,64 @@ class SparseRows(Node):
         zeros = jnp.zeros((self.features, *other.shape[1:]), other.dtype)
         return _add_tiles(zeros, self.columns, self.values, gather(other, self.owners))
 
+    def squared(self) -> "SparseRows":
+        return replace(self, values=self.values**2)
+
+    def dense_columns(self, chosen: jax.Array) -> jax.Array:
+        """`X[:, chosen]` for selected rows and distinct columns, as a dense array."""
+        # Every other column goes to one spare place.
+        places = (
+            jnp.full(self.features, len(chosen), jnp.int32)
+            .at[chosen]
+            .set(jnp.arange(len(chosen), dtype=jnp.int32))
+        )
+
+        def add(block: jax.Array, slots: jax.Array, columns: jax.Array, values: jax.Array) -> jax.Array:
+            return _add_at(block, slots[:, None] * (len(chosen) + 1) + gather(places, columns), values)
+
+        flat = self.fold_tiles(add, jnp.zeros(self.shape[0] * (len(chosen) + 1), self.dtype))
+        return flat.reshape(self.shape[0], -1)[:, :-1]
+
     def fold_tiles(self, function: Any, initial: Any) -> Any:
         """Folds `function(carry, slots, columns, values)` over groups of the selected rows' tiles.
 
         `slots` gives each tile's position in `rows`. Tiles that only fill up the last group are all zeros.
         """
         assert self.rows is not None
-        first = gather(self.starts, self.rows)
-        counts = gather(self.starts, self.rows + 1) - first
-        ends = jnp.cumsum(counts, dtype=jnp.int32)
-        # About a quarter of a typical batch: few rounds, and little filling in the last one.
-        group = int(
-            np.clip(
-                len(self.rows) * len(self.values) / (len(self.starts) - 1) / 4,
-                4,
-                2**15 // self.values.shape[1],
-            )
-        )
+        size, (stored, width) = len(self.rows), self.values.shape
 
-        def body(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
-            done, result = carry
+        def apply(carry: Any, slots: jax.Array, tiles: jax.Array) -> Any:
+            return function(carry, slots, gather(self.columns, tiles), gather(self.values, tiles))
+
+        if self.one_tile_each:
+            return apply(initial, jnp.arange(size, dtype=jnp.int32), self.rows)
+        stops = gather(self.starts, self.rows + 1)
+        ends = jnp.cumsum(stops - gather(self.starts, self.rows), dtype=jnp.int32)
+        # About a quarter of a typical batch: few rounds, little filling, and a group that stays in cache.
+        group = int(np.clip(size * stored / (len(self.starts) - 1) / 4, 8, 2**14 // width))
+
+        def locate(done: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             positions = done + jnp.arange(group, dtype=jnp.int32)
-            valid = positions < ends[-1]
-            positions = jnp.minimum(positions, ends[-1] - 1)
-            method = "compare_all" if len(ends) <= 32 else "scan_unrolled"
-            slots = jnp.searchsorted(ends, positions, side="right", method=method)
-            tiles = positions + gather(first + counts - ends, slots)
-            values = jnp.where(valid[:, None], gather(self.values, tiles), 0)
-            return done + group, function(result, slots, gather(self.columns, tiles), values)
+            borders = jnp.zeros(group, jnp.int32).at[jnp.maximum(ends[:-1] - done, 0)].add(1, mode="drop")
+            slots = jnp.cumsum(borders, dtype=jnp.int32)
+            return (
+                done,
+                slots,
+                jnp.where(positions < ends[-1], positions + gather(stops - ends, slots), stored - 1),
+            )
 
-        return jax.lax.while_loop(lambda carry: carry[0] < ends[-1], body, (jnp.int32(0), initial))[1]
+        # The next group is located a round ahead, or XLA would fuse that into every entry's gather.
+        def body(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            (done, slots, tiles), result = carry
+            return locate(done + group), apply(result, slots, tiles)
+
+        return jax.lax.while_loop(
+            lambda carry: carry[0][0] < ends[-1], body, (locate(jnp.int32(0)), initial)
+        )[1]
+
+
+def _add_at(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
+    return total.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def gather(array: jax.Array, indices: jax.Array) -> jax.Array:
@@ -162,7 +202,7 @@ def _tile_products(columns: jax.Array, values: jax.Array, other: jax.Array) -> j
 
 def _add_tiles(total: jax.Array, columns: jax.Array, values: jax.Array, factors: jax.Array) -> jax.Array:
     terms = values.astype(total.dtype).reshape(values.shape + (1,) * (total.ndim - 1)) * factors[:, None]
-    return total.at[columns].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+    return _add_at(total, columns, terms)
 
 
 # A loop of unknown length has no reverse-mode derivative, but each product's is the other product.
@@ -171,8 +211,7 @@ def _add_tiles(total: jax.Array, columns: jax.Array, values: jax.Array, factors:
 @jax.custom_vjp
 def _multiply(matrix: SparseRows, other: jax.Array) -> jax.Array:
     def add(total: jax.Array, slots: jax.Array, columns: jax.Array, values: jax.Array) -> jax.Array:
-        products = _tile_products(columns, values, other)
-        return total.at[slots].add(products, mode="promise_in_bounds", wrap_negative_indices=False)
+        return _add_at(total, slots, _tile_products(columns, values, other))
 
     return matrix.fold_tiles(add, jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype))
 

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import check_choice, check_positive, is_traced
-from jaxprox._numerics import add_scaled, like, norm, widen
+from jaxprox._numerics import add_scaled, like, norm, value_and_gradient, widen
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.problems._problem import Problem, check_problem, value_and_gradient
+from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.prox import Regularizer
 from jaxprox.prox._operator import check_size, epsilon, number
 

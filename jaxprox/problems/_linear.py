@@ -13,7 +13,7 @@ from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox.data._arrays import as_array, check_rows
 from jaxprox.problems._labels import encode_labels
 from jaxprox.problems._problem import Problem
-from jaxprox.prox import Regularizer, Separable
+from jaxprox.prox import Regularizer, Separable, Zero
 
 BINARY = ("logistic", "tanh", "hinge")
 LOSSES = (*BINARY, "squared", "absolute", "huber", "softmax")
@@ -61,6 +61,13 @@ class LinearLoss(Node):
 
     def join(self, coef: jax.Array, intercept: jax.Array | None) -> PyTree:
         return {"coef": coef, "intercept": intercept} if self.fit_intercept else coef
+
+    def coef_regularizer(self, regularizer: Regularizer) -> Regularizer | None:
+        """What a regulariser of the parameters does to the coefficients, if it leaves any intercept free."""
+        if not self.fit_intercept or isinstance(regularizer, Zero):
+            return regularizer
+        parts = regularizer.tree_of_regularizers if isinstance(regularizer, Separable) else None
+        return parts["coef"] if isinstance(parts, dict) and parts.get("intercept", 0) is None else None
 
     def predict(self, params: PyTree, X: Any) -> jax.Array:
         coef, intercept = self.split(params, X.shape[1])

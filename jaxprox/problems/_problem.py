@@ -139,12 +139,6 @@ class Problem(Node):
         return value + share(jnp.arange(full, size)) if full < size else value
 
 
-def value_and_gradient(function: Callable[[PyTree], jax.Array], params: PyTree) -> tuple[jax.Array, PyTree]:
-    """A function's value and its direction of steepest ascent, which JAX conjugates for complex input."""
-    value, grads = jax.value_and_grad(function)(params)
-    return value, jax.tree.map(jnp.conj, grads)
-
-
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(

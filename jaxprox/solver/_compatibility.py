@@ -8,18 +8,19 @@ import optax
 
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree, replace, same_structure
-from jaxprox.methods._base import Method, method_of, methods_inside
+from jaxprox.methods._base import Method, as_transformation, method_of, methods_inside
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
 
 
 def reconcile(
     problem: Problem, params: PyTree, optimizer: optax.GradientTransformation, steps_per_epoch: int | None
-) -> tuple[Problem, list[Method]]:
-    """Checks the optimiser against the problem, and returns the problem and the methods in the optimiser.
+) -> tuple[Problem, optax.GradientTransformationExtraArgs, list[Method]]:
+    """Checks the optimiser against the problem, and returns both with the methods in the optimiser.
 
     A problem with no regulariser takes the method's, so that the history describes what is minimised.
     """
+    optimizer = as_transformation("optimizer", optimizer)
     method = method_of(optimizer)
     seen, state = ([(method, params)], None) if method else methods_inside(optimizer, params)
     methods = [method for method, _ in seen]
@@ -30,10 +31,10 @@ def reconcile(
 
     whole = len(seen) == 1 and len(jax.tree.leaves(seen[0][1])) == len(jax.tree.leaves(params))
     if whole and isinstance(problem.regularizer, Zero):
-        return replace(problem, regularizer=methods[0].regularizer), methods
+        return replace(problem, regularizer=methods[0].regularizer), optimizer, methods
     if not (whole and _same(problem.regularizer, methods[0].regularizer)):
         _check_regularizer(problem.regularizer, params, optimizer, methods)
-    return problem, methods
+    return problem, optimizer, methods
 
 
 def _check_order(state: Any) -> None:

@@ -66,7 +66,7 @@ def _whole(
 ) -> Result:
     def trial(job: Job, start: Any) -> Result:
         run, rows = advance(job, _open(job, start), 0, epochs, epochs + 1, tick)
-        return finish(run, rows, start if isinstance(start, Result) else None)
+        return finish(job, run, rows, start if isinstance(start, Result) else None)
 
     return trials.map(trial, job, _per_trial(params, origin, trials), equal)
 
@@ -84,8 +84,8 @@ def _part(
 
 
 @compiled
-def _last_part(run: Run, rows: Any, earlier: Result | None, *, trials: Trials) -> Result:
-    return trials.map(lambda _, one: finish(*one), None, (run, rows, earlier))
+def _last_part(job: Job, run: Run, rows: Any, earlier: Result | None, *, trials: Trials) -> Result:
+    return trials.map(lambda job, one: finish(job, *one), job, (run, rows, earlier))
 
 
 def _drive_in_parts(job: Job, params: PyTree, origin: Any, epochs: int, trials: Trials) -> Result:
@@ -103,7 +103,7 @@ def _drive_in_parts(job: Job, params: PyTree, origin: Any, epochs: int, trials: 
             return np.pad(rows, [(0, padding * (i == axis)) for i in range(rows.ndim)], "edge")
 
         earlier = origin if isinstance(origin, Result) else None
-        return _last_part(run, jax.tree.map(join, *parts), earlier, trials=trials)
+        return _last_part(job, run, jax.tree.map(join, *parts), earlier, trials=trials)
 
     with tqdm(total=epochs, unit="epoch") as bar:
         try:

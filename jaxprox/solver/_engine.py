@@ -4,9 +4,11 @@ import abc
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
+from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import Node, PyTree
-from jaxprox.problems._problem import Problem, value_and_gradient
+from jaxprox.problems._problem import Problem
 
 
 class Keys(NamedTuple):
@@ -17,20 +19,41 @@ class Keys(NamedTuple):
     method: jax.Array
 
 
+@jax.custom_batching.custom_vmap
+def in_any_trial(flag: jax.Array) -> jax.Array:
+    """The flag, or under `vmap` whether it holds anywhere, so that a `cond` on it stays a `cond`."""
+    return flag
+
+
+in_any_trial.def_vmap(lambda size, batched, flags: (in_any_trial(jnp.any(flags)), False))
+
+
 class Engine(Node, abc.ABC):
     """One epoch of some algorithm on a problem."""
 
     @abc.abstractmethod
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, Any]:
-        """The first point and state."""
+        """The first point, and the first state in its stored form."""
 
     @abc.abstractmethod
     def epoch(self, problem: Problem, params: PyTree, state: Any, keys: Keys) -> tuple[PyTree, Any]:
         """The point and the state one epoch later."""
 
+    def unpack(self, problem: Problem, params: PyTree, state: Any) -> Any:
+        """The state that `epoch` works on: the stored one, with anything that can be recomputed from it."""
+        return state
+
+    def pack(self, state: Any) -> Any:
+        """The inverse of `unpack`: what a `Result` stores."""
+        return state
+
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Any) -> tuple[jax.Array, PyTree]:
         """The full loss and its gradient at the reported point. An engine that keeps them returns those."""
         return value_and_gradient(problem._full_loss, params)
+
+    def prox_length(self, state: Any) -> jax.Array | None:
+        """The length of the latest prox step, if the engine chooses that itself."""
+        return None
 
     def prefers_vmap(self, problem: Problem, trials: int) -> bool:
         """Whether trials run faster side by side than one after another, on a CPU."""

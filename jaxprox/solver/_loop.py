@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
-from jaxprox.solver._engine import Engine, Keys
+from jaxprox.solver._engine import Engine, Keys, in_any_trial
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
 
@@ -57,22 +57,14 @@ def reopen(job: Job, result: Result) -> Run:
 
 
 def _run_from(job: Job, point: Point, key: jax.Array) -> Run:
-    shapes = jax.eval_shape(lambda: _read(job, job.problem._sampled(), point).row)
+    point = point._replace(state=job.engine.unpack(job.problem, point.params, point.state))
+    shapes = jax.eval_shape(lambda: read(job, job.problem._sampled(), point).row)
     row = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
     return Run(point, point, row, jnp.int32(Status.MAX_EPOCHS.value), key)
 
 
-def _read(job: Job, sampled: Problem, point: Point) -> Reading:
+def read(job: Job, sampled: Problem, point: Point) -> Reading:
     return job.monitor.read(sampled, job.engine, eval_params(point.state, point.params), point.state)
-
-
-@jax.custom_batching.custom_vmap
-def in_any_trial(flag: jax.Array) -> jax.Array:
-    """The flag, or under `vmap` whether it holds anywhere, so that a `cond` on it stays a `cond`."""
-    return flag
-
-
-in_any_trial.def_vmap(lambda size, batched, flags: (in_any_trial(jnp.any(flags)), False))
 
 
 def advance(
@@ -87,9 +79,9 @@ def advance(
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.
     @jax.checkpoint
     def play(run: Run, index: jax.Array, active: jax.Array) -> Run:
-        live = jax.lax.cond(index > 0, lambda: _epoch(job, run.live, run.key), lambda: run.live)
-        reading = _read(job, sampled, live)
-        diverged = (index > 0) & ~(reading.finite & _stayed_finite(run.kept, live))
+        live = jax.lax.cond(index > 0, lambda: run_epoch(job, run.live, run.key), lambda: run.live)
+        reading = read(job, sampled, live)
+        diverged = (index > 0) & ~(reading.finite & stayed_finite(run.kept, live))
         status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
         status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
         kept, row = jax.tree.map(
@@ -107,14 +99,14 @@ def advance(
     return jax.lax.scan(body, run, first + jnp.arange(length, dtype=jnp.int32))
 
 
-def _epoch(job: Job, point: Point, raw_key: jax.Array) -> Point:
+def run_epoch(job: Job, point: Point, raw_key: jax.Array) -> Point:
     key = jax.random.wrap_key_data(raw_key, impl="threefry2x32")
     # Three separate folds, so that a key which nothing uses is never compiled.
     keys = Keys(*(jax.random.fold_in(key, n) for n in (0, 2 * point.epoch + 1, 2 * point.epoch + 2)))
     return Point(point.epoch + 1, *job.engine.epoch(job.problem, point.params, point.state, keys))
 
 
-def _stayed_finite(old: Point, new: Point) -> jax.Array:
+def stayed_finite(old: Point, new: Point) -> jax.Array:
     """Whether no entry turned NaN or infinite. A state may start with an `inf`, such as a best loss."""
     fine = jnp.array(True)
     for before, after in zip(jax.tree.leaves(old.state), jax.tree.leaves(new.state), strict=True):
@@ -125,7 +117,7 @@ def _stayed_finite(old: Point, new: Point) -> jax.Array:
     return fine
 
 
-def finish(run: Run, rows: dict[str, Any], earlier: Result | None = None) -> Result:
+def finish(job: Job, run: Run, rows: dict[str, Any], earlier: Result | None = None) -> Result:
     """The result of a trial whose rounds gave `rows`, after those of the result that it resumed."""
 
     def join(old: jax.Array, new: jax.Array) -> jax.Array:
@@ -137,4 +129,6 @@ def finish(run: Run, rows: dict[str, Any], earlier: Result | None = None) -> Res
 
     history = rows if earlier is None else jax.tree.map(join, earlier.history, rows)
     epoch, params, state = run.kept
-    return Result(eval_params(state, params), state, history, run.status, epoch, params, run.key)
+    return Result(
+        eval_params(state, params), job.engine.pack(state), history, run.status, epoch, params, run.key
+    )

@@ -89,7 +89,10 @@ class Monitor(Node):
             return Reading(row, jnp.array(False), jnp.array(True))
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
-            step = _short_step(problem.regularizer.weak_convexity, self.prox_length)
+            length = engine.prox_length(state)
+            step = _short_step(
+                problem.regularizer.weak_convexity, self.prox_length if length is None else length
+            )
             residual = _prox_residual(problem.regularizer, params, grads, step)
             finite = jnp.isfinite(loss) & jnp.isfinite(residual)
         else:

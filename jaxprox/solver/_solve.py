@@ -1,36 +1,20 @@
 """`solve`: checks its arguments, picks an engine and runs it."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
-
 import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
 
-from jaxprox._checks import (
-    check_choice,
-    check_count,
-    check_finite,
-    check_inexact,
-    check_nonnegative,
-    check_scalar,
-    dtype_of,
-)
-from jaxprox._pytree import PyTree, Scalar, same_structure
+from jaxprox._checks import check_choice, check_count
+from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._sampling import SAMPLINGS
-from jaxprox.data._stream import Stream
-from jaxprox.methods._base import as_transformation
-from jaxprox.problems._problem import Problem, check_problem
+from jaxprox.problems._problem import Problem
+from jaxprox.solver._arguments import Metrics, as_key, check_resume, check_start, check_tol, count_trials
+from jaxprox.solver._automatic import automatic_engine
 from jaxprox.solver._compatibility import reconcile
+from jaxprox.solver._devices import Devices
 from jaxprox.solver._drive import drive
-from jaxprox.solver._loop import Job
-from jaxprox.solver._monitor import monitor_for
+from jaxprox.solver._jobs import make_job, stepping_engine
 from jaxprox.solver._result import Result
-from jaxprox.solver._steps import Steps
 from jaxprox.solver._trials import Trials
-
-Metrics = Mapping[str, Callable[[PyTree], Any]]
 
 
 def solve(
@@ -57,6 +41,7 @@ def solve(
         optimizer: A jaxprox method, alone or within optax's wrappers. Its `update` also receives `value`,
             `grad` and `value_fn` for the batch, `full_value_fn`, a `key`, and any `prox_loss`. With `None`,
             `solve` picks a method and its steps for a smooth loss, and `Result.method` says which.
+            It then chooses its own batches too, and an epoch is one of its outer iterations.
         key: The source of all randomness. `None` means `jax.random.key(0)`.
         epochs: The most epochs to run.
         batch_size: Examples per step. `None` means all of them, or 1 if the problem has a `prox_loss`.
@@ -90,100 +75,30 @@ def solve(
     """
     check_start(problem, params, epochs, metrics)
     check_choice("sampling", sampling, SAMPLINGS)
-    _check_tol(problem, tol)
+    check_tol(problem, tol)
     if trials is not None:
         check_count("trials", trials)
-    if optimizer is None:
-        raise NotImplementedError
-    else:
-        size = problem._batch_size(batch_size)
-        if problem.prox_loss is not None and size != 1:
-            raise ValueError(
-                "`batch_size` must be 1 for a problem with a `prox_loss`, which is the prox of one example; "
-                f"got {size}."
-            )
-        optimizer = as_transformation("optimizer", optimizer)
-        problem, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
-        engine = Steps(optimizer, size, sampling)
-    job = Job(problem, engine, monitor_for(problem, methods, metrics, tol))
+    size, devices = problem._batch_size(batch_size), None if mesh is None else Devices.of(mesh)
     if resume is not None:
-        trials = check_resume(job, resume, trials)
+        trials = count_trials(resume, trials)
+    sharing = devices if trials is None else None
+    if optimizer is None:
+        job = make_job(problem, automatic_engine(problem, params, sharing), [], metrics, tol)
+    else:
+        problem, optimizer, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
+        job = make_job(
+            problem,
+            stepping_engine(problem, params, optimizer, size, sampling, sharing),
+            methods,
+            metrics,
+            tol,
+        )
+    if resume is not None:
+        check_resume(job, resume)
     side_by_side = trials is not None and (
-        jax.default_backend() != "cpu" or engine.prefers_vmap(problem, trials)
+        jax.default_backend() != "cpu" or job.engine.prefers_vmap(problem, trials)
     )
-    return drive(
-        plain_numbers(job), params, as_key(key), resume, int(epochs), Trials(trials, side_by_side), progress
-    )
-
-
-def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics | None) -> None:
-    check_problem(problem)
-    if not jax.tree.leaves(params):
-        raise ValueError(f"`params` must hold the starting point, such as `jnp.zeros(d)`; got {params!r}.")
-    check_inexact("params", params)
-    check_finite("params", params)
-    check_count("epochs", epochs, minimum=0)
-    if metrics is not None and not (isinstance(metrics, Mapping) and all(map(callable, metrics.values()))):
-        raise TypeError(
-            "`metrics` must map names to functions of the parameters, as in "
-            f'{{"objective": problem.objective}}; got {metrics!r}.'
-        )
-
-
-def _check_tol(problem: Problem, tol: Scalar | None) -> None:
-    if tol is None:
-        return
-    check_nonnegative("tol", tol)
-    check_scalar("tol", tol)
-    if isinstance(problem.data, Stream):
-        raise ValueError(
-            "`tol` cannot be tested on a `Stream`: the residual of a sample does not vanish at the solution. "
-            "Leave it out and set `epochs`."
-        )
-
-
-def as_key(key: Any) -> Any:
-    if key is None:
-        return np.zeros(2, np.uint32)
-    typed = jnp.issubdtype(dtype_of(key), jax.dtypes.prng_key)
-    if np.ndim(key) != (0 if typed else 1) or not (typed or dtype_of(key) == np.uint32):
-        raise TypeError(
-            f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}. For several runs use "
-            "`trials`."
-        )
-    return key
-
-
-def plain_numbers(job: Job) -> Job:
-    """Turns NumPy scalars into Python numbers, so that both kinds share a compilation."""
-    return jax.tree.map(lambda leaf: leaf.item() if isinstance(leaf, np.generic) else leaf, job)
-
-
-def check_resume(job: Job, resume: Result, trials: int | None) -> int | None:
-    """Checks that `resume` came from a like call, and returns its number of trials."""
-    if not isinstance(resume, Result):
-        raise TypeError(f"`resume` must be the `Result` of an earlier `solve`, got {type(resume).__name__}.")
-    shape = np.shape(resume.status)
-    if len(shape) > 1 or (trials is not None and shape != (trials,)):
-        raise ValueError(
-            f"`trials` is {trials}, but `resume` holds trials of shape {shape}. Leave `trials` out."
-        )
-    names = {"objective", "residual"} if job.monitor.metrics is None else set(job.monitor.metrics)
-    if names != set(resume.history):
-        raise ValueError(
-            f"`metrics` records {sorted(names)}, but `resume` has {sorted(resume.history)}. Pass the same "
-            "`metrics` as before."
-        )
-    one = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[len(shape) :], leaf.dtype),
-        (resume.iterate, resume.state),
-    )
-    fresh = jax.eval_shape(lambda point: job.engine.start(job.problem, point), one[0])
-    if not same_structure(fresh, one) or jax.tree.leaves(jax.tree.map(np.shape, fresh)) != jax.tree.leaves(
-        jax.tree.map(np.shape, one)
-    ):
-        raise ValueError(
-            "`resume` holds the state of another optimiser. Pass the same kind of `optimizer` as before, or "
-            "start afresh from `resume.params`."
-        )
-    return shape[0] if shape else None
+    arguments = job, params, as_key(key), resume
+    if devices is not None:
+        arguments = devices.adopt(arguments)
+    return drive(*arguments, int(epochs), Trials(trials, side_by_side, devices), progress)

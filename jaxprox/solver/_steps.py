@@ -8,11 +8,13 @@ import jax
 import optax
 
 from jaxprox._kernel import as_kernel
+from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import PyTree, static
 from jaxprox.data._arrays import columns, is_sparse, row_elements, take
 from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order
 from jaxprox.data._stream import Stream
-from jaxprox.problems._problem import Problem, value_and_gradient
+from jaxprox.problems._problem import Problem
+from jaxprox.solver._devices import Devices
 from jaxprox.solver._engine import Engine, Keys
 
 # Small batches are fetched a block at a time: the reads overlap, and the block stays in the L2 cache.
@@ -29,7 +31,8 @@ class Steps(Engine):
     optimizer: optax.GradientTransformationExtraArgs
     batch_size: int = static()
     sampling: str = static()
-    sharding: Any = static(None)
+    devices: Devices | None = static(None)
+    partial: bool = static(False)
 
     def start(self, problem: Problem, params: PyTree) -> Carry:
         return params, self.optimizer.init(params)
@@ -105,7 +108,7 @@ class Steps(Engine):
             def loop(carry: Carry, items: Any, keys: jax.Array) -> Carry:
                 return jax.lax.scan(body, carry, (items, keys))[0]
 
-            return as_kernel(loop, carry, items, keys) if self.sharding is None else loop(carry, items, keys)
+            return as_kernel(loop, carry, items, keys)
 
         def run_block(carry: Carry, inputs: tuple[jax.Array, jax.Array]) -> tuple[Carry, None]:
             return scan(lambda batch: batch, carry, jax.vmap(fetch)(inputs[0]), inputs[1]), None
@@ -120,8 +123,8 @@ class Steps(Engine):
 
     def _step(self, problem: Problem, weight: float, carry: Carry, batch: PyTree, key: jax.Array) -> Carry:
         params, state = carry
-        if self.sharding is not None:
-            batch = self.sharding.spread_examples(batch)
+        if self.devices is not None:
+            batch = self.devices.spread_examples(batch)
 
         def value_fn(point: PyTree) -> jax.Array:
             value = problem._batch_loss(point, batch)
@@ -129,7 +132,7 @@ class Steps(Engine):
 
         value, grads = value_and_gradient(value_fn, params)
         extra = {"value": value, "grad": grads, "value_fn": value_fn, "key": key}
-        if not isinstance(problem.data, Stream):
+        if not (self.partial or isinstance(problem.data, Stream)):
             extra["full_value_fn"] = problem._full_loss
         if problem.prox_loss is not None:
             extra["prox_loss"] = problem._example_regularizer(jax.tree.map(lambda column: column[0], batch))

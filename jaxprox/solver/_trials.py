@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
+from jaxprox.solver._devices import Devices
 
 
 class Trials(NamedTuple):
@@ -16,7 +17,7 @@ class Trials(NamedTuple):
 
     number: int | None
     side_by_side: bool = False
-    sharding: Any = None
+    devices: Devices | None = None
 
     def map(
         self, function: Callable[[Any, Any], Any], common: PyTree, each: PyTree, equal: tuple[bool, ...] = ()
@@ -41,9 +42,7 @@ class Trials(NamedTuple):
                 axis_size=len(leaves[0]),
             )(inputs)
 
-        return (
-            here(common, each) if self.sharding is None else self.sharding.spread_trials(here, common, each)
-        )
+        return here(common, each) if self.devices is None else self.devices.spread_trials(here, common, each)
 
     def equal_counters(self, each: PyTree) -> tuple[bool, ...]:
         """Finds the counters on which all trials agree. Mapped, they would make each `cond` run both ways."""

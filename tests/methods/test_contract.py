@@ -34,6 +34,7 @@ METHODS = {
     "norm_sgd": lambda rate, phi: jp.norm_sgd(rate, phi, 0.7),
     "normal_map": lambda rate, phi: jp.normal_map(optax.adam(rate), phi, 0.7),
     "norm_prr": lambda rate, phi: jp.norm_prr(rate, phi, 3, 0.7),
+    "prox_svrg": lambda rate, phi: jp.prox_svrg(rate, phi, 3),
     "prox_rr": lambda rate, phi: jp.prox_rr(rate, phi, 3),
     "rda": lambda rate, phi: jp.rda(rate, phi),
     "fista": lambda rate, phi: jp.fista(rate, phi),

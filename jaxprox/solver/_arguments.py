@@ -1,0 +1,95 @@
+"""Checks on the arguments that the drivers share."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._checks import (
+    check_count,
+    check_finite,
+    check_inexact,
+    check_nonnegative,
+    check_scalar,
+    dtype_of,
+)
+from jaxprox._pytree import PyTree, Scalar, same_structure
+from jaxprox.data._stream import Stream
+from jaxprox.problems._problem import Problem, check_problem
+from jaxprox.solver._loop import Job
+from jaxprox.solver._result import Result
+
+Metrics = Mapping[str, Callable[[PyTree], Any]]
+
+
+def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics | None) -> None:
+    check_problem(problem)
+    if not jax.tree.leaves(params):
+        raise ValueError(f"`params` must hold the starting point, such as `jnp.zeros(d)`; got {params!r}.")
+    check_inexact("params", params)
+    check_finite("params", params)
+    check_count("epochs", epochs, minimum=0)
+    if metrics is not None and not (isinstance(metrics, Mapping) and all(map(callable, metrics.values()))):
+        raise TypeError(
+            "`metrics` must map names to functions of the parameters, as in "
+            f'{{"objective": problem.objective}}; got {metrics!r}.'
+        )
+
+
+def check_tol(problem: Problem, tol: Scalar | None) -> None:
+    if tol is None:
+        return
+    check_nonnegative("tol", tol)
+    check_scalar("tol", tol)
+    if isinstance(problem.data, Stream):
+        raise ValueError(
+            "`tol` cannot be tested on a `Stream`: the residual of a sample does not vanish at the solution. "
+            "Leave it out and set `epochs`."
+        )
+
+
+def as_key(key: Any) -> Any:
+    if key is None:
+        return np.zeros(2, np.uint32)
+    typed = jnp.issubdtype(dtype_of(key), jax.dtypes.prng_key)
+    if np.ndim(key) != (0 if typed else 1) or not (typed or dtype_of(key) == np.uint32):
+        raise TypeError(
+            f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}. For several runs use "
+            "`trials`."
+        )
+    return key
+
+
+def count_trials(resume: Result, trials: int | None) -> int | None:
+    """The number of trials in `resume`, which must agree with any that was asked for."""
+    if not isinstance(resume, Result):
+        raise TypeError(f"`resume` must be the `Result` of an earlier `solve`, got {type(resume).__name__}.")
+    shape = np.shape(resume.status)
+    if len(shape) > 1 or (trials is not None and shape != (trials,)):
+        raise ValueError(
+            f"`trials` is {trials}, but `resume` holds trials of shape {shape}. Leave `trials` out."
+        )
+    return shape[0] if shape else None
+
+
+def check_resume(job: Job, resume: Result) -> None:
+    """Checks that `resume` came from a like call."""
+    names = {"objective", "residual"} if job.monitor.metrics is None else set(job.monitor.metrics)
+    if names != set(resume.history):
+        raise ValueError(
+            f"`metrics` records {sorted(names)}, but `resume` has {sorted(resume.history)}. Pass the same "
+            "`metrics` as before."
+        )
+    one = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[np.ndim(resume.status) :], leaf.dtype),
+        (resume.iterate, resume.state),
+    )
+    fresh = jax.eval_shape(lambda point: job.engine.start(job.problem, point), one[0])
+    shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (fresh, one)]
+    if not same_structure(fresh, one) or shapes[0] != shapes[1]:
+        raise ValueError(
+            "`resume` holds the state of another optimiser. Pass the same kind of `optimizer` as before, or "
+            "start afresh from `resume.params`."
+        )

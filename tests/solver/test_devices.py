@@ -1,0 +1,71 @@
+import os
+import pathlib
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from tests.support import lasso, uneven_matrix
+
+
+def run_processes(*argument_lists):
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    options = {
+        "cwd": pathlib.Path(__file__).parents[2],
+        "env": environment | {"JAX_PLATFORMS": "cpu"},
+        "text": True,
+    }
+    command = [sys.executable, "-m", "tests.solver.on_two_devices"]
+    processes = [
+        subprocess.Popen(command + arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
+        for arguments in argument_lists
+    ]
+    try:
+        for process in processes:
+            output = process.communicate(timeout=400)[0]
+            assert process.returncode == 0 and "all checks passed" in output, output
+    finally:
+        for process in processes:
+            process.kill()
+
+
+def test_two_host_devices():
+    run_processes([])
+
+
+def test_two_processes_over_loopback():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    run_processes([port, "0"], [port, "1"])
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+def test_solve_lowers_for_accelerators(platform, sparse):
+    problem = (
+        jp.problems.linear_model(uneven_matrix(), np.arange(40) % 2, regularizer=jp.prox.L1(0.1))
+        if sparse
+        else lasso()
+    )
+
+    def fit(params):
+        stochastic = jp.solve(
+            problem, params, jp.norm_sgd(0.1, problem.regularizer), batch_size=4, trials=2, tol=1e-3
+        )
+        return stochastic.params, jp.solve(problem, params, tol=1e-3).params
+
+    exported = jax.export.export(jax.jit(fit), platforms=[platform])(
+        np.zeros(problem.data[0].shape[1], np.float32)
+    )
+    assert exported.platforms == (platform,)
+    assert "stablehlo.while" in exported.mlir_module() and "xla_cpu" not in exported.mlir_module()
+
+
+def test_a_mesh_must_be_a_mesh():
+    with pytest.raises(TypeError, match=r"`mesh` must be a `jax\.sharding\.Mesh`"):
+        jp.solve(lasso(), np.zeros(5), mesh=jax.devices())
