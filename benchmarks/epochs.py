@@ -15,7 +15,7 @@ from sklearn.linear_model import SGDClassifier
 import jaxprox as jp
 from benchmarks.timing import print_table, race
 
-RATE, STRENGTH, EPOCHS = 0.1, 1e-4, 3
+RATE, STRENGTH, EPOCHS = 0.1, 1e-4, 10
 
 
 def dataset(rows: int, features: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,12 +100,20 @@ def against_a_bare_scan() -> None:
             {
                 "ours": functools.partial(ours, problem, size),
                 "bare": functools.partial(bare_scan, *problem.data, batches),
-                "trials": functools.partial(ours, problem, size, trials=16),
             },
-            7,
+            9,
         )
-        mine, bare, many = (times[name].best / EPOCHS * 1e3 for name in ("ours", "bare", "trials"))
-        table.append([size, mine, bare, mine / bare, many / 16 / mine, times["ours"].compile])
+        mine, bare = (times[name].best / EPOCHS * 1e3 for name in ("ours", "bare"))
+        # Sixteen runs of one trial take as long as one of sixteen, so that noise affects both alike.
+        trials = race(
+            {
+                "together": functools.partial(ours, problem, size, trials=16),
+                "apart": lambda size=size: [jax.block_until_ready(ours(problem, size)) for _ in range(16)],
+            },
+            2,
+        )
+        many = trials["together"].best / trials["apart"].best
+        table.append([size, mine, bare, mine / bare, many, times["ours"].compile])
     header = ["batch", "solve, ms", "bare scan, ms", "time ratio", "16 trials, per trial", "compile, s"]
     print_table("20,000 x 784, per epoch", header, table)
 

@@ -26,7 +26,7 @@ def permute(key: jax.Array, positions: jax.Array, size: int) -> jax.Array:
         coin = (coin ^ (coin >> 15) ^ salt) * jnp.uint32(0x85EBCA6B)
         return jnp.where(coin >> 31 == 1, partner, x), None
 
-    shuffled, _ = jax.lax.scan(swap_or_not, positions.astype(jnp.uint32), (pivots % modulus, salts))
+    shuffled, _ = jax.lax.scan(swap_or_not, positions.astype(jnp.uint32), (pivots % modulus, salts), unroll=2)
     return shuffled.astype(jnp.int32)
 
 

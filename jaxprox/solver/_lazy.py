@@ -16,8 +16,7 @@ from jaxprox._kernel import as_kernel, partial_jvp
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._arrays import is_sparse
 from jaxprox.data._sparse import SparseRows, gather
-from jaxprox.methods._base import method_of, rate_at
-from jaxprox.methods._normal_map import Descent, NormalMap
+from jaxprox.methods._base import method_of
 from jaxprox.methods._prox_rr import ProxRR
 from jaxprox.methods._prox_sgd import ProxSGD
 from jaxprox.problems._linear import LinearLoss
@@ -25,6 +24,7 @@ from jaxprox.problems._problem import Problem
 from jaxprox.prox import L1, ElasticNet, Regularizer, SquaredL2, Zero
 from jaxprox.solver._catch_up import Relaxing, Resting, Rule, Shrinking
 from jaxprox.solver._engine import Keys
+from jaxprox.solver._rates import counters_after_epoch, epoch_rates, has_plain_rate, rate_varies
 from jaxprox.solver._steps import Carry, Steps
 
 # Nanoseconds on a CPU: what a plain step costs at all and per feature, and the lazy one's extra per nonzero.
@@ -46,26 +46,13 @@ def _strengths(regularizer: Regularizer) -> tuple[Scalar, Scalar | None] | None:
     return found if scalar else None
 
 
-def _stepper(method: Any) -> Any:
-    """The part of a method that has the rate."""
-    return method.inner if isinstance(method, NormalMap) else method
-
-
-def _rate_varies(method: Any) -> bool:
-    return callable(_stepper(method).learning_rate) and method.epoch_length() is None
-
-
 def can_be_lazy(
     problem: Problem, params: PyTree, optimizer: optax.GradientTransformation, partial: bool
 ) -> bool:
     method, loss = method_of(optimizer), problem.loss
     if not (isinstance(loss, LinearLoss) and loss.kind != "softmax" and is_sparse(problem.data[0])):
         return False
-    if (
-        method is None
-        or not isinstance(_stepper(method), Descent | ProxSGD | ProxRR)
-        or problem.data[0].rows is not None
-    ):
+    if method is None or not has_plain_rate(method) or problem.data[0].rows is not None:
         return False
     if partial and method.epoch_length() is not None:
         return False
@@ -78,7 +65,7 @@ def can_be_lazy(
 
 def lazy_is_faster(problem: Problem, optimizer: optax.GradientTransformation, batch_size: int) -> bool:
     X = problem.data[0]
-    extra = _LAZY_NONZERO + _SEARCH_NONZERO * _rate_varies(method_of(optimizer))
+    extra = _LAZY_NONZERO + _SEARCH_NONZERO * rate_varies(method_of(optimizer))
     cheaper = extra * batch_size * X.values.size / X.shape[0] < _PLAIN_STEP + _PLAIN_FEATURE * X.features
     return jax.default_backend() == "cpu" and batch_size < X.shape[0] and cheaper
 
@@ -99,14 +86,8 @@ def _plain_epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, ke
 def _epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
     method: Any = method_of(engine.optimizer)
     steps, dtype = problem.steps_per_epoch(engine.batch_size), problem.data[0].dtype
-    counters = state.inner_state if isinstance(method, NormalMap) else state
-    rate = functools.partial(rate_at, _stepper(method).learning_rate)
-    if _rate_varies(method):
-        rates = jax.vmap(rate)(counters[0] + jnp.arange(steps, dtype=jnp.int32))
-    else:
-        rates = rate(counters[0])
-    rates = jnp.asarray(rates).astype(dtype)
-    counters = type(counters)(counters[0] + (steps if method.epoch_length() is None else 1), *counters[1:])
+    rates = jnp.asarray(epoch_rates(method, state, steps)).astype(dtype)
+    counters = counters_after_epoch(method, state, steps)
     penalty = problem.loss.coef_regularizer(method.regularizer)  # type: ignore[attr-defined]
     l1, l2 = jax.tree.map(lambda strength: jnp.asarray(strength).astype(dtype), _strengths(penalty))
     sweep = functools.partial(_sweep, problem, engine.schedule(problem, keys), rates)

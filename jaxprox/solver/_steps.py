@@ -9,16 +9,19 @@ import optax
 
 from jaxprox._kernel import as_kernel
 from jaxprox._numerics import value_and_gradient
-from jaxprox._pytree import PyTree, static
+from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import columns, is_sparse, row_elements, take
 from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order
 from jaxprox.data._stream import Stream
+from jaxprox.methods._base import method_of
+from jaxprox.methods._normal_map import NormalMap
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._devices import Devices
 from jaxprox.solver._engine import Engine, Keys
+from jaxprox.solver._rates import counters_after_epoch, has_plain_rate, rate_varies, without_counters
 
 # Small batches are fetched a block at a time: the reads overlap, and the block stays in the L2 cache.
-_BLOCK_ELEMENTS = 2**15
+_BLOCK_ELEMENTS = 2**14
 _MIN_BLOCK_STEPS = 16
 _MAX_BLOCK_STEPS = 256
 # Drawing has a higher fixed cost than reading, so its blocks are larger.
@@ -38,7 +41,20 @@ class Steps(Engine):
         return params, self.optimizer.init(params)
 
     def epoch(self, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
-        steps, carry = problem.steps_per_epoch(self.batch_size), (params, state)
+        method = method_of(self.optimizer)
+        if (
+            self.partial
+            or not (isinstance(method, NormalMap) and has_plain_rate(method))
+            or rate_varies(method)
+        ):
+            return self._sweep(problem, (params, state), keys)
+        counters = counters_after_epoch(method, state, problem.steps_per_epoch(self.batch_size))
+        optimizer, state = without_counters(method, state)
+        params, state = replace(self, optimizer=optimizer)._sweep(problem, (params, state), keys)
+        return params, state._replace(inner_state=counters)
+
+    def _sweep(self, problem: Problem, carry: Carry, keys: Keys) -> Carry:
+        steps = problem.steps_per_epoch(self.batch_size)
         step_keys = jax.random.split(keys.method, steps)
         if isinstance(problem.data, Stream):
             draw = functools.partial(_draw, problem.data, self.batch_size)

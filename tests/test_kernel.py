@@ -1,0 +1,63 @@
+"""A loop compiled as one kernel gives the results of the ordinary loop, whatever its body holds."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxprox import _kernel
+from jaxprox._kernel import as_kernel
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+
+# Each body, the shapes of its point and its input, and whether it may become a kernel.
+BODIES = {
+    "a dot product": (lambda x, a: x - 0.1 * jnp.tanh(a @ x) * a, (3999,), (3999,), True),
+    "a long dot product": (lambda x, a: x - 0.1 * jnp.tanh(a @ x) * a, (5000,), (5000,), False),
+    "matrix times vector": (lambda x, a: x - 0.1 * jnp.sin(a @ x) @ a, (60,), (64, 60), True),
+    "an outer product": (lambda x, a: x - 0.1 * jnp.outer(a, jax.nn.softmax(a @ x)), (60, 64), (60,), True),
+    "a matrix product": (lambda x, a: jnp.tanh(a @ x), (40, 40), (40, 40), False),
+    "a branch": (lambda x, a: jax.lax.cond(a[0] > 0, jnp.cos, lambda x: x * jnp.max(a), x), (9,), (9,), True),
+    "a large array": (
+        lambda x, a: jax.lax.dynamic_update_slice(x, jax.lax.dynamic_slice(x, (2,), (9,)) + a, (5,)),
+        (2_000_000,),
+        (9,),
+        True,
+    ),
+    "a scatter": (lambda x, a: x.at[jnp.argsort(a)].add(a), (9,), (9,), False),
+    "a factorisation": (lambda x, a: jnp.linalg.qr(x + a)[0], (4, 4), (4, 4), False),
+}
+
+
+def looping(body):
+    return lambda x, inputs: jax.lax.scan(lambda x, a: (body(x, a), None), x, inputs)[0]
+
+
+@pytest.mark.parametrize(("body", "point", "item", "fits"), BODIES.values(), ids=BODIES)
+def test_the_results_are_those_of_the_plain_loop(body, point, item, fits):
+    random = np.random.default_rng(0)
+    arguments = [0.1 * random.standard_normal(shape, np.float32) for shape in (point, (6, *item))]
+    lowered = jax.jit(lambda *args: as_kernel(looping(body), *args)).lower(*arguments)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == (
+        fits and _kernel._NEEDS_HINT and jax.default_backend() == "cpu"
+    )
+    np.testing.assert_allclose(lowered.compile()(*arguments), looping(body)(*arguments), atol=1e-5)
+
+
+def test_vmap_and_grad_see_closed_over_values_and_leave_counters_unmapped():
+    def run(apply, rate):
+        def loop(x, count):
+            return looping(lambda x, a: x - rate * a * x)(x, jnp.arange(3.0)), count + 1
+
+        x, count = apply(loop, jnp.ones(3000), 0)
+        return x.sum(), count
+
+    def transformed(apply):
+        return jax.vmap(jax.grad(lambda rate: run(apply, rate), has_aux=True), out_axes=(0, None))(
+            jnp.array([0.1, 0.2])
+        )
+
+    slopes, count = jax.jit(lambda: transformed(as_kernel))()
+    assert count == 1
+    np.testing.assert_allclose(slopes, 3000 * (4 * np.array([0.1, 0.2]) - 3), rtol=1e-4)
+    assert jax.vmap(lambda rate: run(as_kernel, rate), out_axes=(0, None))(jnp.array([0.1, 0.2]))[1] == 1
