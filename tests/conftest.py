@@ -36,6 +36,15 @@ def x64():
 
 
 @pytest.fixture
+def quick_compilation():
+    """For tests of what a program means, whose time goes into compiling it."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     events = []

@@ -17,6 +17,7 @@ from jaxprox.methods._base import method_of
 from jaxprox.methods._normal_map import NormalMap
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._devices import Devices
+from jaxprox.solver._draws import draw_batches
 from jaxprox.solver._engine import Engine, Keys
 from jaxprox.solver._rates import counters_after_epoch, has_plain_rate, rate_varies, without_counters
 
@@ -59,9 +60,9 @@ class Steps(Engine):
         if isinstance(problem.data, Stream):
             draw = functools.partial(_draw, problem.data, self.batch_size)
             block = _DRAW_ELEMENTS // self._batch_elements(problem)
-            return self._scan_blocks(
-                problem, carry, draw, jax.random.split(keys.batches, steps), step_keys, block, 1.0
-            )
+            draw_block = functools.partial(draw_batches, problem.data, self.batch_size)
+            tickets = jax.random.split(keys.batches, steps)
+            return self._scan_blocks(problem, carry, draw, tickets, step_keys, block, 1.0, draw_block)
         if self._is_full_batch(problem):
             return self._step(problem, 1.0, carry, problem.data, step_keys[0])
 
@@ -114,6 +115,7 @@ class Steps(Engine):
         keys: jax.Array,
         block: int,
         weight: float,
+        fetch_block: Callable[[jax.Array], PyTree] | None = None,
     ) -> Carry:
         """Takes a step on `fetch(ticket)` for each ticket, fetching about `block` batches at a time."""
 
@@ -127,7 +129,8 @@ class Steps(Engine):
             return as_kernel(loop, carry, items, keys)
 
         def run_block(carry: Carry, inputs: tuple[jax.Array, jax.Array]) -> tuple[Carry, None]:
-            return scan(lambda batch: batch, carry, jax.vmap(fetch)(inputs[0]), inputs[1]), None
+            batches = (fetch_block or jax.vmap(fetch))(inputs[0])
+            return scan(lambda batch: batch, carry, batches, inputs[1]), None
 
         if block <= 1:
             return scan(fetch, carry, tickets, keys)

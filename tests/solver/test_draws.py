@@ -1,0 +1,28 @@
+"""Drawing many batches at once must not tie them together."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxprox as jp
+from jaxprox.solver._draws import draw_batches
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+SAMPLERS = {
+    "independent": lambda key, size: jax.random.uniform(key, (size,)),
+    "shared": lambda key, size: jnp.full(size, jax.random.uniform(key)),
+    "no example axis": lambda key, size: jax.random.uniform(key, (2,)),
+    "small pool": lambda key, size: jax.random.choice(key, jnp.linspace(0, 1, 100), (size,), replace=False),
+}
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("sample", SAMPLERS.values(), ids=SAMPLERS)
+def test_batches_are_independent_for_any_sampler(sample):
+    keys = jax.random.split(jax.random.key(0), 400)
+    batches = np.asarray(jax.jit(draw_batches, static_argnums=1)(jp.Stream(sample, 10), 2, keys))
+    assert batches.shape == (400, 2)
+    assert batches[:, 0].std() == pytest.approx(12**-0.5, abs=0.03)
+    assert abs(np.corrcoef(batches[1:, 0], batches[:-1, 0])[0, 1]) < 0.17
