@@ -65,7 +65,7 @@ def moreau_residual(
     `x_hat` minimises `objective(y) + ‖y - x‖² / (2 * prox_step)`. The measure is continuous and is 0 exactly
     at stationary points, also where the loss has kinks. A cutting-plane method encloses `x_hat` in a ball,
     and the result is for the ball's farthest point, so it is never an underestimate. It stops once that is
-    within 0.1% of the truth. Rounding keeps it above about `sqrt(eps * |objective| / prox_step)`: 1e-3 in
+    within 0.1% of the truth. Rounding adds a few times `sqrt(eps * |objective| / prox_step)`: about 1e-3 in
     float32 and 1e-7 in float64, for numbers near 1. It has no derivative.
 
     Args:

@@ -16,8 +16,8 @@ from jaxprox.prox._bundle import enclose
 from jaxprox.prox._elementwise import Zero
 from jaxprox.prox._operator import Operator, check_size, epsilon, number
 
-# Gradient steps that have not halved the residual in this many tries are taken to have met a kink.
-_PATIENCE = 15
+# Gradient steps that have not lowered the residual in this many tries are taken to have met a kink.
+_PATIENCE = 20
 
 
 def attainable(tolerance: Scalar, x: PyTree, y: PyTree) -> jax.Array:
@@ -131,7 +131,9 @@ class Iterative(Operator):
             return point, residual
 
         def conjugate_gradients(hessian: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:
-            return jax.scipy.sparse.linalg.cg(hessian, right, tol=4 * epsilon(x))[0]
+            solution = jax.scipy.sparse.linalg.cg(hessian, right, tol=4 * epsilon(x))[0]
+            # For a right side that is NaN, `cg` stops at once and returns 0.
+            return add_scaled(solution, 0 * norm(right), right)
 
         # The stopping rule of `cg` is not linear in the right side, so it cannot be transposed as it stands.
         invert = functools.partial(jax.lax.custom_linear_solve, solve=conjugate_gradients, symmetric=True)
@@ -162,7 +164,7 @@ def _descend(
         rate = jnp.where(bend > 0, bend / inner(change, change), 1)
         ahead = _Descent(
             old.count + 1,
-            jnp.where(residual < old.residual / 2, _PATIENCE, old.patience - 1),
+            jnp.where(residual < 0.99 * old.residual, _PATIENCE, old.patience - 1),
             constraint.prox(add_scaled(point, -rate, gradient), 1.0),
             point,
             gradient,
@@ -170,7 +172,7 @@ def _descend(
         )
         # A step that overshoots far, or into overflow, is taken back by three quarters.
         back = old._replace(count=old.count + 1, trial=add_scaled(old.point, 0.25, move))
-        return select(residual <= 10 * old.residual, ahead, back)
+        return select(residual <= 1e3 * old.residual, ahead, back)
 
     def goes_on(now: _Descent) -> jax.Array:
         return (now.count < limit) & (now.patience > 0) & (now.residual > attainable(tolerance, x, now.best))

@@ -39,8 +39,7 @@ METHODS = {
     "rda": lambda rate, phi: jp.rda(rate, phi),
     "fista": lambda rate, phi: jp.fista(rate, phi),
     "proximal_gradient": lambda rate, phi: jp.proximal_gradient(phi, initial_rate=number(rate)),
-    "pgsg": lambda rate, phi: jp.pgsg(number(rate), 0.1, 3, phi),
-    "pgsg_random": lambda rate, phi: jp.pgsg(number(rate), 0.1, 2, phi, output="random"),
+    "pgsg": lambda rate, phi: jp.pgsg(number(rate), 0.1, 2, phi, output="random"),
     "parameter_free_pgsg": lambda rate, phi: jp.parameter_free_pgsg(phi, scale=number(rate)),
     "plain": lambda rate, phi: incremental("plain", rate, phi),
     "conditional": lambda rate, phi: incremental("conditional", rate, phi),
@@ -110,6 +109,7 @@ def test_is_an_optax_transformation_with_a_state_of_arrays(make):
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_scan_equals_a_jitted_loop_and_a_tree_equals_its_vector(make):
     optimizer, params = make(0.1, L1), tree()
     state, step = optimizer.init(params), jax.jit(one_step)
@@ -126,6 +126,7 @@ def test_scan_equals_a_jitted_loop_and_a_tree_equals_its_vector(make):
     assert_close(run(optimizer, flat(tree())), flat(scanned))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_vmap_over_seeds_and_hyperparameters(make):
     def trial(key, rate, strength):
         return run(make(rate, jp.prox.L1(strength)), tree(), jax.random.normal(key, (STEPS,)))
@@ -147,17 +148,20 @@ def test_vmap_over_seeds_and_hyperparameters(make):
     ],
     ids=["chain", "inject_hyperparams", "apply_if_finite", "schedule"],
 )
+@pytest.mark.usefixtures("quick_compilation")
 def test_neutral_wrappers_and_unknown_arguments_change_nothing(make, wrap):
     assert_close(run(wrap(make), tree(), unknown=3), run(make(0.1, L1), tree()))
 
 
 @pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.usefixtures("quick_compilation")
 def test_multi_steps(make):
     targets = np.linspace(-0.2, 0.3, STEPS, dtype=np.float32)
     accumulated = run(optax.MultiSteps(make(0.1, L1), 2), tree(), np.repeat(targets, 2))
     assert_close(accumulated, run(make(0.1, L1), tree(), targets))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_masked_and_partition(make):
     alone = {"a": run(make(0.1, L1), tree()["a"]), "b": tree()["b"]}
     frozen = optax.masked(optax.set_to_zero(), {"a": False, "b": True})
@@ -194,6 +198,7 @@ def test_dtypes_and_weak_types_are_stable(make, dtype, rate, x64):
 
 
 @pytest.mark.parametrize("name", sorted(set(METHODS) - CLOSURES))
+@pytest.mark.usefixtures("quick_compilation")
 def test_new_hyperparameters_do_not_retrace(name):
     traces = []
 

@@ -1,0 +1,194 @@
+"""PGSG in its three forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.stats
+
+import jaxprox as jp
+from benchmarks import pgsg as phase_retrieval
+from tests.methods.reference import START, assert_same, gradient, in_float64, record
+from tests.support import regression, soft
+
+# A sound test is this unlucky once in a thousand seeds.
+LEVEL = 1e-3
+quickly = pytest.mark.usefixtures("quick_compilation")
+SLOPE = jp.Problem(lambda x, _: -x)
+
+
+def subproblem(center, gamma, length, rate, prox, gradient=gradient, first=0):
+    """The inner iterates after the centre, and their weighted mean with it."""
+    ys = [center]
+    for j in range(length - 1):
+        y, a = ys[-1], rate(j, gamma)
+        ys.append(prox(y - a * (gradient(y, first + j) + (y - center) / gamma), a))
+    return ys[1:], np.average(ys, axis=0, weights=np.arange(1, length + 1))
+
+
+def known_rate(j, gamma, rho=1.0):
+    mu = 1 / gamma - rho
+    return 2 / (mu * (j + 2 + 36 / (gamma**4 * mu**4 * (j + 1))))
+
+
+def free_rate(j, gamma):
+    return 4 * gamma / (j + 1 + 288 / (j + 1))
+
+
+@quickly
+@in_float64
+@pytest.mark.parametrize(
+    ("phi", "prox"),
+    [
+        (jp.prox.L1(0.3), lambda v, t: soft(v, 0.3 * t)),
+        (jp.prox.Box(-0.4, 0.7), lambda v, t: np.clip(v, -0.4, 0.7)),
+    ],
+    ids=["l1", "box"],
+)
+@pytest.mark.parametrize("free", [False, True], ids=["known", "free"])
+def test_follows_a_numpy_loop(phi, prox, free):
+    center, params, reported, estimates = START, [], [], [np.inf]
+    for t in range(3):
+        rules = (0.4 * (t + 1) ** -0.7, t + 44, free_rate) if free else (0.2, 12, known_rate)
+        ys, new = subproblem(center, *rules, prox, first=len(params))
+        params += [*ys[:-1], new]
+        reported += [center] * (len(ys) - 1) + [new]
+        estimates += [estimates[-1]] * (len(ys) - 1) + [np.linalg.norm(new - center) / rules[0]]
+        center = new
+    optimizer = jp.parameter_free_pgsg(phi, exponent=0.7, scale=0.4) if free else jp.pgsg(0.2, 1.0, 12, phi)
+    actual = record(optimizer, gradient, len(params))
+    assert_same(actual[0], params)
+    assert_same(actual[1], reported)
+    assert_same(actual[2].stationarity, estimates[1:])
+
+
+def assert_drawn_independently(indices, weights):
+    """Each column of `indices` has these weights, and the first two are independent."""
+    counts = np.bincount(indices.ravel(), minlength=len(weights))
+    assert scipy.stats.chisquare(counts, weights / weights.sum() * indices.size).pvalue > LEVEL
+    table = scipy.stats.contingency.crosstab(indices[:, 0], indices[:, 1]).count
+    assert scipy.stats.chi2_contingency(table).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("free", [False, True], ids=["known", "free"])
+@quickly
+def test_the_random_output_has_its_distribution_independently_in_each_trial(free):
+    if free:
+        optimizer, ends = jp.parameter_free_pgsg(output="random"), np.cumsum([0, 43, 44, 45, 46])
+    else:
+        optimizer, ends = jp.pgsg(1.0, 0.0, 3, output="random"), np.arange(0, 10, 2)
+    result = jp.solve(SLOPE, 0.0, optimizer, epochs=int(ends[-1]), trials=4000, metrics={})
+    indices = np.asarray(result.state.draw.index)
+    assert_drawn_independently(indices.reshape(-1, 2), np.sqrt(np.arange(1, 6)) if free else np.ones(5))
+
+    centers = [0.0]
+    for t in range(4):
+        rules = ((t + 1) ** -0.5, t + 44, free_rate) if free else (1.0, 3, lambda j, g: known_rate(j, g, 0))
+        centers.append(subproblem(centers[-1], *rules, lambda v, t: v, lambda y, k: -1)[1])
+    np.testing.assert_allclose(result.params, np.array(centers)[indices], rtol=1e-5)
+
+
+@quickly
+def test_copies_draw_independently():
+    def indices(key):
+        options = {"inner_steps": 2, "outer_steps": 3, "copies": 2, "final_steps": 2, "metrics": {}}
+        return jp.two_phase_pgsg(
+            SLOPE, 0.0, key=key, prox_step=1.0, weak_convexity=0.0, **options
+        ).state.indices
+
+    drawn = jax.jit(jax.vmap(indices))(jax.random.split(jax.random.key(0), 2000))
+    assert_drawn_independently(np.asarray(drawn), np.ones(4))
+
+
+@in_float64
+@quickly
+def test_two_phases_follow_a_numpy_loop():
+    def solved(center, length):
+        return subproblem(center, 0.2, length, known_rate, lambda v, t: soft(v, 0.3 * t), slope)[1]
+
+    def slope(y, k):
+        return 3 * (y - 1)
+
+    problem = jp.Problem(lambda x, _: 1.5 * jnp.sum((x - 1) ** 2), regularizer=jp.prox.L1(0.3))
+    options = {"inner_steps": 12, "outer_steps": 6, "copies": 4, "final_steps": 30}
+    result = jp.two_phase_pgsg(
+        problem, START, key=jax.random.key(0), prox_step=0.2, weak_convexity=1.0, **options
+    )
+    centers = [START]
+    for _ in range(6):
+        centers.append(solved(centers[-1], 12))
+    candidates = np.array(centers)[result.state.indices]
+    moves = [np.linalg.norm(solved(candidate, 30) - candidate) / 0.2 for candidate in candidates]
+    assert_same(result.state.candidates, candidates)
+    assert_same(result.state.stationarity, moves)
+    assert_same(result.params, candidates[np.argmin(moves)])
+    assert np.ptp(moves) > 0 and result.status == jp.Status.MAX_EPOCHS and result.epochs == 6
+    assert_same(result.history["objective"][-1], problem.objective(result.params))
+    exact = soft((result.params / 0.2 + 3) / 8, 0.3 / 8)
+    assert result.history["residual"][-1] == pytest.approx(np.linalg.norm(exact - result.params) / 0.2, 2e-3)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("source", ["sparse rows", "stream"])
+@quickly
+def test_two_phases_recover_a_signal(source):
+    signal = jnp.array([1.0, -2.0, 0.5])
+    if source == "stream":
+        stream = jp.Stream(jax.tree_util.Partial(phase_retrieval.sample, signal), 10)
+        problem = jp.Problem(phase_retrieval.loss, stream)
+    else:
+        A, _ = regression(60, 3)
+        problem = jp.Problem(phase_retrieval.loss, (scipy.sparse.csr_array(A), (A @ signal) ** 2))
+    options = {"inner_steps": 400, "outer_steps": 30, "copies": 5, "final_steps": 2000, "metrics": {}}
+    result = jp.two_phase_pgsg(
+        problem, signal + 0.5, key=jax.random.key(0), prox_step=1 / 16, weak_convexity=8.0, **options
+    )
+    np.testing.assert_allclose(result.params, signal, atol=0.02)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+def test_population_phase_retrieval_levels_off():
+    """With J = 1000 and d = 50 the estimate settles near 1.3. Davis and Grimmer's table 1 has 1.5."""
+    signal, start = phase_retrieval.instance()
+    result = phase_retrieval.through_solve(signal, start, 100, trials=20)
+    assert result.state.stationarity.mean() == pytest.approx(1.3, abs=0.15)
+    assert np.linalg.norm(result.params - signal[None], axis=1).max() < 0.01 * np.linalg.norm(signal)
+
+
+@quickly
+@pytest.mark.usefixtures("standard_promotion")
+def test_memory_does_not_grow_with_the_outer_iterations():
+    signal, start = phase_retrieval.instance()
+    short, long = (phase_retrieval.working_memory(signal, start, steps) for steps in (10, 10_010))
+    # `solve` numbers its epochs with four bytes each. Keeping the centres would take 10,000 each.
+    assert long - short <= 4 * 10_000 + 256
+
+
+@quickly
+def test_a_diverging_run_says_so():
+    options = {"inner_steps": 50, "outer_steps": 5, "copies": 2, "final_steps": 50, "metrics": {}}
+    problem = jp.Problem(lambda x, _: x**4)
+    result = jp.two_phase_pgsg(
+        problem, 1e3, key=jax.random.key(0), prox_step=1.0, weak_convexity=0, **options
+    )
+    assert result.status == jp.Status.DIVERGED and result.params == 1e3
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: jp.pgsg(0.5, 2.0, 10), r"`prox_step` times `weak_convexity` must be below 1.*to 0\.25"),
+        (lambda: jp.pgsg(3.0, 0.0, 10, jp.prox.MCP(1.0, 2.0)), "the regulariser's `weak_convexity`"),
+        (lambda: jp.pgsg(0.5, -1.0, 10), "`weak_convexity` must be finite and at least 0"),
+        (lambda: jp.pgsg(0.5, 1.0, 1), "`inner_steps` must be at least 2"),
+        (lambda: jp.pgsg(0.5, 1.0, 2**31), r"`inner_steps` must be below 2\*\*31"),
+        (lambda: jp.pgsg(0.5, 1.0, 10, output="best"), "`output` must be one of 'last', 'random'"),
+        (lambda: jp.parameter_free_pgsg(jp.prox.Sphere(1.0)), "`regularizer` must be weakly convex"),
+        (lambda: jp.parameter_free_pgsg(exponent=1.0), "`exponent` must be above 0 and below 1"),
+        (lambda: (m := jp.pgsg(0.5, 1, 9, output="random")).update(1.0, m.init(1.0), 1.0), "needs a `key`"),
+    ],
+)
+def test_bad_arguments(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
