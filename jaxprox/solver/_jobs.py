@@ -11,6 +11,7 @@ from jaxprox.solver._arguments import Metrics
 from jaxprox.solver._devices import Devices
 from jaxprox.solver._engine import Engine
 from jaxprox.solver._lazy import LazySteps, can_be_lazy, lazy_is_faster
+from jaxprox.solver._linear_svrg import LinearSVRG, is_linear_svrg
 from jaxprox.solver._loop import Job
 from jaxprox.solver._monitor import monitor_for
 from jaxprox.solver._steps import Steps
@@ -31,6 +32,8 @@ def stepping_engine(
             "`batch_size` must be 1 for a problem with a `prox_loss`, which is the prox of one example; got "
             f"{batch_size}."
         )
+    if is_linear_svrg(problem, optimizer) and not partial:
+        return LinearSVRG(optimizer, batch_size, sampling, devices)
     lazy = can_be_lazy(problem, params, optimizer, partial) and lazy_is_faster(problem, optimizer, batch_size)
     return (LazySteps if lazy else Steps)(optimizer, batch_size, sampling, devices, partial)
 

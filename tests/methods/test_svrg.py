@@ -7,8 +7,11 @@ from tests.support import lasso, regression, soft
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def test_it_follows_the_numpy_loop():
+@pytest.mark.parametrize("linear", [True, False], ids=["linear_model", "own loss"])
+def test_it_follows_the_numpy_loop(linear):
     (X, y), problem, x = regression(), lasso(), np.ones(5)
+    if not linear:
+        problem = jp.Problem(lambda w, b: ((b[0] @ w - b[1]) ** 2).mean() / 2, (X, y), problem.regularizer)
     optimizer = jp.prox_svrg(lambda k: 0.1 / (1 + k.astype(float)), problem.regularizer, 10)
     result = jp.solve(
         problem, x, optimizer, epochs=3, batch_size=3, sampling="cyclic", metrics={"x": lambda x: x}
@@ -19,6 +22,7 @@ def test_it_follows_the_numpy_loop():
             estimate = X[rows].T @ X[rows] @ (x - snapshot) / 3 + X.T @ (X @ snapshot - y) / 30
             x = soft(x - rate * estimate, rate * 0.1)
         np.testing.assert_allclose(result.history["x"][epoch + 1], x, atol=1e-10)
+    np.testing.assert_allclose(result.state.full_gradient, X.T @ (X @ snapshot - y) / 30, atol=1e-10)
 
 
 def test_a_constant_rate_reaches_scikit_learns_solution():
