@@ -127,7 +127,7 @@ def sorting() -> Iterator[Row]:
     yield row(p.KSparse(N // 10), x, in_numpy=pyp.L0Ball(N // 10))
     trend = x + np.linspace(0, 50, N, dtype=np.float32)
     # JAXopt's own wrapper hands its Numba kernel a JAX array, which fails, so the kernel is called directly.
-    yield p.Monotone(), trend, {"JAXopt": lambda: isotonic._isotonic_l2_pav_numba(trend)}
+    yield p.Monotone(), trend, {"JAXopt": lambda: -isotonic._isotonic_l2_pav_numba(-trend)}
     yield row(p.TotalVariation1D(1.0), trend, in_numpy=pyp.TV((N,), 1.0))
 
 

@@ -12,7 +12,7 @@ from jaxprox._checks import check_scalar, check_values, is_traced
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.prox._base import spread
 from jaxprox.prox._operator import Set, check_columns, epsilon, length, number, ravel, store_array, with_value
-from jaxprox.prox._spectral import dot
+from jaxprox.prox._spectral import dot, guarded, is_long
 
 _HEAD = 1024
 """The norm of this many entries is a lower bound on that of a long vector, and costs nothing."""
@@ -118,16 +118,37 @@ class AffineSet(Set):
     def _project(self, x: jax.Array) -> jax.Array:
         check_columns("matrix", self.matrix, x)
         matrix, b = number(self.matrix, x), number(self.b, x)
-        # Equal scales keep a row of small numbers from passing for a dependent one.
-        scales = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
-        scales = jnp.where(scales == 0, 1, scales)
-        inverse = jnp.linalg.pinv((matrix / scales[:, None]).T, rtol=(10 + x.size**0.5) * epsilon(x))
+
+        def by_pseudoinverse() -> jax.Array:
+            # Equal scales keep a row of small numbers from passing for a dependent one.
+            scales = lax.stop_gradient(jnp.max(jnp.abs(matrix), axis=1))
+            scales = jnp.where(scales == 0, 1, scales)
+            inverse = jnp.linalg.pinv((matrix / scales[:, None]).T, rtol=(10 + x.size**0.5) * epsilon(x))
+
+            def weigh(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+                move = dot((dot(matrix, point) - b) / scales, inverse)
+                return move, length(move)
+
+            return _settle(x, weigh, lambda move, stop=None: move[:stop])
+
+        if not is_long(matrix) or len(matrix) > x.size:
+            return by_pseudoinverse()
+
+        # The normal equations are faster, but square the condition number.
+        gram = dot(matrix, matrix.T)
+        values = guarded(jnp.linalg.eigvalsh, lax.stop_gradient(gram))
+        sound = values[0] > 0.01 * values[-1]
+        gram = jnp.where(sound, gram, jnp.eye(len(gram), dtype=x.dtype))
 
         def weigh(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            move = dot((dot(matrix, point) - b) / scales, inverse)
-            return move, length(move)
+            residual = dot(matrix, point) - b
+            multipliers = jnp.linalg.solve(gram, residual)
+            return multipliers, jnp.sqrt(dot(multipliers, residual))
 
-        return _settle(x, weigh, lambda move, stop=None: move[:stop])
+        def along(multipliers: jax.Array, stop: int | None = None) -> jax.Array:
+            return dot(multipliers, matrix[:, :stop])
+
+        return lax.cond(sound, lambda: _settle(x, weigh, along), by_pseudoinverse)
 
 
 class SecondOrderCone(Set):

@@ -41,7 +41,7 @@ def _svd(matrix: jax.Array) -> Any:
     return guarded(functools.partial(jnp.linalg.svd, full_matrices=False), matrix)
 
 
-def _is_long(matrix: jax.Array) -> bool:
+def is_long(matrix: jax.Array) -> bool:
     """Whether Gram matrices repay their longer compilation."""
     return matrix.size >= 20_000 and max(matrix.shape) >= 3 * min(matrix.shape)
 
@@ -105,7 +105,7 @@ def _unchanged(values: jax.Array, new: jax.Array) -> jax.Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> jax.Array:
     """`U change(s) Vᴴ`. If `change` only `shrinks`, a long matrix needs only the shorter of `U` and `V`."""
-    if not (shrinks and _is_long(matrix)):
+    if not (shrinks and is_long(matrix)):
         left, values, right = _svd(matrix)
         new = change(values)
         return jnp.where(_unchanged(values, new), matrix, dot(times(left, new[None]), right))
@@ -159,7 +159,7 @@ def _change_jvp(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, 
 @jax.custom_jvp
 def singular_values(matrix: jax.Array) -> jax.Array:
     """The singular values, largest first."""
-    if _is_long(matrix):
+    if is_long(matrix):
         return _short_side(matrix, lambda values: values[-1] >= _RESOLVED * values[0])[0]
     return guarded(functools.partial(jnp.linalg.svd, compute_uv=False), matrix)
 

@@ -10,14 +10,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 import optax
-import pytest
 import scipy.fft
 from jax.scipy.fft import dct
 from jax.tree_util import Partial
 
 from jaxprox import prox as p
 
-cp = pytest.importorskip("cvxpy")
+try:
+    import cvxpy as cp
+except ImportError:
+    cp = None  # Only the tests that evaluate a CVXPY reference skip.
 
 S = 0.75
 """The strength, or the one number that stands for it, at which the references are written."""

@@ -4,6 +4,7 @@ Each row is compiled once per dtype, and Hypothesis varies the values.
 """
 
 import functools
+import pathlib
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
-from tests.prox.table import TABLE, S, cp, flat
+from tests.prox.table import TABLE, S, flat
 
 LONGEST = max(case.size for case in TABLE.values())
 STEPS = st.sampled_from([0.125, 0.5, 1.0, 1.5, 2.0, 3.0, 8.0]) | st.floats(0.125, 8, width=32)
@@ -75,6 +76,7 @@ def single(case, x, step=1.0, strength=S):
 
 @functools.cache
 def program(case):
+    cp = pytest.importorskip("cvxpy")
     y, x, step = cp.Variable(case.size), cp.Parameter(case.size), cp.Parameter(nonneg=True)
     penalty = case.penalty(y) if case.penalty else cp.Constant(0.0)
     objective = cp.Minimize(step * penalty + cp.sum_squares(y) / 2 - x @ y)
@@ -100,6 +102,11 @@ def objective(case, y, x, step):
 def test_every_public_operator_is_in_the_table():
     covered = {type(case.make(np.float32(S))).__name__ for case in TABLE.values()}
     assert covered == set(jp.prox.__all__) - {"Regularizer"}
+
+
+def test_every_public_operator_is_in_the_manual():
+    page = (pathlib.Path(__file__).parents[2] / "docs" / "operators.md").read_text()
+    assert [name for name in jp.prox.__all__ if f"| `{name}(" not in page] == ["Regularizer"]
 
 
 @pytest.mark.usefixtures("x64")

@@ -122,6 +122,14 @@ def test_an_affine_set_keeps_rows_of_any_scale():
     assert_allclose(region.prox(f32(5, 3, 1), 1.0), [1, 2, 0], atol=1e-5)
 
 
+def test_a_long_vector_lands_on_an_affine_set_whether_or_not_rows_repeat():
+    rows, x = NOISE[:30_000].reshape(3, -1), NOISE[-10_000:]
+    for matrix in (rows, rows[[0, 1, 1]]):
+        b = matrix @ np.ones_like(x)
+        exact = x - np.linalg.lstsq(np.float64(matrix), matrix @ np.float64(x) - b, rcond=1e-9)[0]
+        assert_allclose(p.AffineSet(matrix, b).prox(x, 1.0), exact, atol=1e-5)
+
+
 INSIDE = f32(0.9, 0.05, 0.02, 0.03).reshape(2, 2)
 MEMBERS = [
     *((region, INSIDE) for region in (p.L1Ball(1.1), p.L2Ball(1.1), p.LInfBall(1.1), p.NuclearBall(1.1))),
