@@ -1,5 +1,7 @@
 """What every method must do as an optax transformation. A new method joins by adding a row to METHODS."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,6 +99,11 @@ def run(optimizer, params, targets=None, **extra):
     return jp.eval_params(state, params)
 
 
+@functools.cache
+def unwrapped(make):
+    return run(make(0.1, L1), tree())
+
+
 def assert_close(actual, expected):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6), actual, expected)
 
@@ -116,7 +123,7 @@ def test_scan_equals_a_jitted_loop_and_a_tree_equals_its_vector(make):
     for target in np.linspace(-0.2, 0.3, STEPS, dtype=np.float32):
         updates, state = step(optimizer, params, state, target)
         params = optax.apply_updates(params, updates)
-    scanned = run(optimizer, tree())
+    scanned = unwrapped(make)
     assert_close(scanned, jp.eval_params(state, params))
     assert not np.allclose(scanned["a"], tree()["a"])
 
@@ -150,7 +157,7 @@ def test_vmap_over_seeds_and_hyperparameters(make):
 )
 @pytest.mark.usefixtures("quick_compilation")
 def test_neutral_wrappers_and_unknown_arguments_change_nothing(make, wrap):
-    assert_close(run(wrap(make), tree(), unknown=3), run(make(0.1, L1), tree()))
+    assert_close(run(wrap(make), tree(), unknown=3), unwrapped(make))
 
 
 @pytest.mark.usefixtures("standard_promotion")
@@ -158,7 +165,7 @@ def test_neutral_wrappers_and_unknown_arguments_change_nothing(make, wrap):
 def test_multi_steps(make):
     targets = np.linspace(-0.2, 0.3, STEPS, dtype=np.float32)
     accumulated = run(optax.MultiSteps(make(0.1, L1), 2), tree(), np.repeat(targets, 2))
-    assert_close(accumulated, run(make(0.1, L1), tree(), targets))
+    assert_close(accumulated, unwrapped(make))
 
 
 @pytest.mark.usefixtures("quick_compilation")
