@@ -46,12 +46,13 @@ def _fits(jaxpr: Any) -> bool:
                 return False
             if name == "dot_general" and _is_matrix_product(equation):
                 return False
-        if not all(map(_fits, _bodies(equation))):
+        if not all(map(_fits, bodies(equation))):
             return False
     return True
 
 
-def _bodies(equation: Any) -> Iterator[Any]:
+def bodies(equation: Any) -> Iterator[Any]:
+    """The programs within an equation of a jaxpr."""
     for value in equation.params.values():
         for item in value if isinstance(value, tuple) else (value,):
             if hasattr(item, "eqns"):

@@ -1,6 +1,7 @@
 """Finite data: a pytree of arrays and sparse matrices that share a leading example axis."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -101,3 +102,25 @@ def take(data: PyTree, indices: jax.Array) -> PyTree:
         return gather(column, indices)
 
     return jax.tree.map(rows, data, is_leaf=is_sparse)
+
+
+def example(data: PyTree, index: jax.Array | int) -> PyTree:
+    """One example, without the leading axis. A sparse row becomes a dense vector."""
+
+    def row(column: Any) -> jax.Array:
+        if not is_sparse(column):
+            return column[index]
+        return column.take(jnp.asarray(index, jnp.int32)[None]).transposed_times(jnp.ones(1, column.dtype))
+
+    return jax.tree.map(row, data, is_leaf=is_sparse)
+
+
+def map_examples(function: Callable[[PyTree], jax.Array], data: PyTree) -> jax.Array:
+    """`function` of each example, or of `None` if there is no data. Sparse rows go one at a time."""
+    if data is None:
+        return function(None)
+    if not any(map(is_sparse, columns(data))):
+        return jax.vmap(function)(data)
+    return jax.lax.map(
+        jax.checkpoint(lambda index: function(example(data, index))), jnp.arange(count_rows(data))
+    )

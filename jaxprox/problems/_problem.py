@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxprox._checks import check_count
 from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, replace, static
-from jaxprox.data._arrays import as_data, count_rows, row_elements, take
+from jaxprox.data._arrays import as_data, count_rows, map_examples, row_elements, take
 from jaxprox.data._stream import Stream
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._base import check_regularizer
@@ -29,7 +29,7 @@ class Problem(Node):
             A SciPy sparse matrix stays sparse, and reaches the loss as an object that supports `@`.
         regularizer: `phi`. `None` becomes `Zero()`.
         prox_loss: `prox_loss(example)` returns the `Regularizer` for a further term of one example's loss,
-            which `incremental_prox` handles by its prox. `example` has no batch axis.
+            which `incremental_prox` handles by its prox. `example` has no batch axis, and a sparse row is dense.
         smooth: Whether the loss is differentiable. Say `False` for one with kinks, where the gradient does
             not vanish at a solution and stationarity needs another measure.
 
@@ -120,7 +120,7 @@ class Problem(Node):
         def term(example: PyTree) -> jax.Array:
             return self._example_regularizer(example).value(params)
 
-        return value + jnp.mean(term(None) if batch is None else jax.vmap(term)(batch)).astype(value.dtype)
+        return value + jnp.mean(map_examples(term, batch)).astype(value.dtype)
 
     def _full_loss(self, params: PyTree) -> jax.Array:
         """The objective without the regulariser."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxprox._kernel import _bodies
+from jaxprox._kernel import bodies
 from jaxprox._pytree import PyTree
 from jaxprox.data._stream import Stream
 
@@ -24,25 +24,46 @@ def draw_batches(stream: Stream, batch_size: int, keys: jax.Array) -> PyTree:
 def _has_separate_examples(stream: Stream, batch_size: int) -> bool:
     """Whether a large batch can be cut into small ones: each example has a row and random numbers of its own.
 
-    A sampler that shares a draw within a batch, such as the start of a window, fails this test.
+    A sampler fails this test if it shares a draw within a batch, such as the start of a window; if an example
+    depends on its place or on the others, as in stratified sampling; or if it computes with the batch's size.
     """
-    key = jax.random.key(0)
-    batch = jax.eval_shape(lambda: stream.sample(key, batch_size))
+
+    def trace(size: int) -> tuple[Any, list[Any]]:
+        program, batch = jax.make_jaxpr(lambda: stream.sample(jax.random.key(0), size), return_shape=True)()
+        return program.jaxpr, jax.tree.leaves(batch)
+
+    _, small = trace(batch_size)
     try:
-        program, probe = jax.make_jaxpr(lambda: stream.sample(key, _PROBE_SIZE), return_shape=True)()
+        (program, large), (other, _) = trace(_PROBE_SIZE), trace(2 * _PROBE_SIZE)
     except Exception:  # a sampler need not support any size but the one that the user chose
         return False
-    small, large = jax.tree.leaves(batch), jax.tree.leaves(probe)
     rows = len(small) == len(large) and all(
         one.shape[:1] == (batch_size,) and many.shape == (_PROBE_SIZE, *one.shape[1:])
         for one, many in zip(small, large, strict=True)
     )
-    return rows and all(size % _PROBE_SIZE == 0 for size in _draw_sizes(program.jaxpr))
+    separate = not any(map(_per_example, program.constvars)) and all(map(_keeps_apart, _equations(program)))
+    return rows and separate and _constants(program) == _constants(other)
 
 
-def _draw_sizes(jaxpr: Any) -> Iterator[int]:
+def _equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        if equation.primitive.name in ("random_bits", "random_gamma"):
-            yield equation.outvars[0].aval.size
-        for body in _bodies(equation):
-            yield from _draw_sizes(body)
+        yield equation
+        for body in bodies(equation):
+            yield from _equations(body)
+
+
+def _per_example(variable: Any) -> bool:
+    return variable.aval.size % _PROBE_SIZE == 0
+
+
+def _keeps_apart(equation: Any) -> bool:
+    name, results = equation.primitive.name, [_per_example(variable) for variable in equation.outvars]
+    if name in ("random_bits", "random_gamma"):
+        return all(results)
+    if name in ("iota", "sort", "rev", "scan", "fft") or name.startswith(("cum", "scatter")):
+        return not any(results)
+    return all(results) or not any(map(_per_example, equation.invars))
+
+
+def _constants(jaxpr: Any) -> list[str]:
+    return [str(v.val) for equation in _equations(jaxpr) for v in equation.invars if hasattr(v, "val")]

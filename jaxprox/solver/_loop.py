@@ -89,14 +89,16 @@ def advance(
         )
         return Run(live, kept, row, status, run.key)
 
-    def body(run: Run, index: jax.Array) -> tuple[Run, dict[str, Any]]:
+    def body(carry: tuple[Run, jax.Array], _: None) -> tuple[tuple[Run, jax.Array], dict[str, Any]]:
+        run, index = carry
         active = (run.status == Status.MAX_EPOCHS.value) & (index <= last)
         run = jax.lax.cond(in_any_trial(active), play, lambda run, *_: run, run, index, active)
         if tick is not None:
             jax.debug.callback(tick)
-        return run, run.row
+        return (run, index + 1), run.row
 
-    return jax.lax.scan(body, run, first + jnp.arange(length, dtype=jnp.int32))
+    (run, _), rows = jax.lax.scan(body, (run, jnp.int32(first)), length=length)
+    return run, rows
 
 
 def run_epoch(job: Job, point: Point, raw_key: jax.Array) -> Point:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxprox._checks import is_traced
 from jaxprox._pytree import Node, PyTree, Scalar
+from jaxprox.data._arrays import map_examples
 from jaxprox.measures import _prox_residual
 from jaxprox.measures._moreau import is_known_convex, moreau_bound
 from jaxprox.methods._base import Method
@@ -68,8 +69,7 @@ def _guess_modulus(problem: Problem) -> Scalar:
     def modulus(example: PyTree) -> jax.Array:
         return jnp.asarray(problem._example_regularizer(example).weak_convexity, float)
 
-    data = problem._sampled().data
-    moduli = modulus(None) if data is None else jax.vmap(modulus)(data)
+    moduli = map_examples(modulus, problem._sampled().data)
     return _ASSUMED_MODULUS + jnp.mean(jnp.where(jnp.isinf(moduli), 0, moduli))
 
 

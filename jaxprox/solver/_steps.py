@@ -10,7 +10,7 @@ import optax
 from jaxprox._kernel import as_kernel
 from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
-from jaxprox.data._arrays import columns, is_sparse, row_elements, take
+from jaxprox.data._arrays import columns, example, is_sparse, row_elements, take
 from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import method_of
@@ -154,7 +154,7 @@ class Steps(Engine):
         if not (self.partial or isinstance(problem.data, Stream)):
             extra["full_value_fn"] = problem._full_loss
         if problem.prox_loss is not None:
-            extra["prox_loss"] = problem._example_regularizer(jax.tree.map(lambda column: column[0], batch))
+            extra["prox_loss"] = problem._example_regularizer(example(batch, 0))
         updates, state = self.optimizer.update(grads, state, params, **extra)
         return optax.apply_updates(params, updates), state
 

@@ -116,3 +116,15 @@ def test_every_other_method_works_on_sparse_data(make, phi):
 def test_large_batches_take_the_plain_step():
     problem = jp.problems.linear_model(scipy.sparse.vstack([X] * 100), np.tile(Y, 100), regularizer=L1)
     assert type(stepping_engine(problem, START, jp.norm_sgd(0.5, L1), 1000, "reshuffle")) is not LazySteps
+
+
+def test_a_prox_loss_receives_the_rows_of_sparse_data():
+    def fit(matrix):
+        problem = jp.Problem(
+            lambda w, batch: jnp.mean((batch[0] @ w) ** 2),
+            (matrix, 1.0 * Y),
+            prox_loss=lambda row: jp.prox.AbsResidual(*row),
+        )
+        return jp.solve(problem, START, jp.incremental_prox(0.1, None, 40), epochs=2)
+
+    assert_trees_close(fit(X), fit(X.toarray()), 1e-10)
