@@ -1,6 +1,6 @@
 """Stochastic and incremental proximal methods for JAX, as optax transformations."""
 
-from jaxprox import data, measures, problems, prox, schedules
+from jaxprox import data, measures, plot, problems, prox, schedules
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import eval_params
 from jaxprox.methods._fista import fista
@@ -35,6 +35,7 @@ __all__ = [
     "normal_map",
     "parameter_free_pgsg",
     "pgsg",
+    "plot",
     "problems",
     "prox",
     "prox_rr",

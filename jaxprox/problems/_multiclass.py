@@ -76,6 +76,8 @@ def planted_multiclass_model(
     X = random.standard_normal((examples, features))
     y = np.argmax(X @ coef + random.gumbel(size=(examples, classes)), axis=1)
     if (drawn := len(np.unique(y))) < classes:
-        raise ValueError(f"`examples` is {examples}, and only {drawn} of {classes} classes came up. Raise it.")
+        raise ValueError(
+            f"`examples` is {examples}, and only {drawn} of {classes} classes came up. Raise it."
+        )
     truth, start = on_device((coef, np.zeros_like(coef)))
     return Planted(multiclass_model(X, y, regularizer), start, truth, Partial(_centred_error, truth))

@@ -43,7 +43,7 @@ def _gaussian_levels() -> np.ndarray:
 
 
 def _random_bits(key: jax.Array, first: int, count: int) -> jax.Array:
-    """Hashes of `count` counters from `first`: a round of MurmurHash3's finaliser for each word of the key."""
+    """Hashes of the counters from `first`: a round of MurmurHash3's finaliser for each word of the key."""
 
     def mix(x: jax.Array, word: jax.Array) -> tuple[jax.Array, None]:
         x = x + word

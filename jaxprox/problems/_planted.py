@@ -96,8 +96,14 @@ def stored_entries(name: str, matrix: Any) -> tuple[tuple[int, int], tuple[np.nd
         rows, columns = np.nonzero(~np.ma.getmaskarray(matrix))
         values = matrix.compressed()
     if values.dtype.kind not in "biu" and not jnp.issubdtype(values.dtype, jnp.floating):
-        raise TypeError(f"`{name}` must hold real numbers, but its dtype is {values.dtype}. Convert it first.")
-    entries = rows.astype(np.int32), columns.astype(np.int32), values.astype(working_dtype(_float_dtype(values)))
+        raise TypeError(
+            f"`{name}` must hold real numbers, but its dtype is {values.dtype}. Convert it first."
+        )
+    entries = (
+        rows.astype(np.int32),
+        columns.astype(np.int32),
+        values.astype(working_dtype(_float_dtype(values))),
+    )
     return (int(matrix.shape[0]), int(matrix.shape[1])), entries
 
 
