@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SIZE ?= default
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench notebooks
 
 demo: .venv/core
 	$(BIN)/python -m jaxprox
@@ -17,6 +18,10 @@ lint: .venv/dev
 bench: .venv/bench
 	$(BIN)/python -m benchmarks.epochs
 
+# SIZE is small, default or paper.
+notebooks: .venv/notebooks
+	$(BIN)/python notebooks/run.py --size $(SIZE)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -25,6 +30,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -q -e .
 	touch $@
 
-.venv/dev .venv/bench: .venv/%: pyproject.toml | $(BIN)/python
+.venv/dev .venv/bench .venv/notebooks: .venv/%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

@@ -36,7 +36,7 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _named(results: _Results) -> dict[str | None, Result]:
-    named: dict[str | None, Any] = {**results} if isinstance(results, Mapping) else {None: results}
+    named: dict[Any, Any] = dict(results) if isinstance(results, Mapping) else {None: results}
     if not named or not all(isinstance(result, Result) for result in named.values()):
         raise TypeError(
             '`results` must be a `Result`, or a dict of them by label, such as {"Norm-SGD": result}; got '
@@ -75,7 +75,8 @@ def _draw(
     for label, (x, values) in curves.items():
         ordered = np.sort(np.where(np.isnan(values), np.inf, values), axis=0)
         low, middle, high = (_quantile(ordered, share) for share in (0.5 - band / 2, 0.5, 0.5 + band / 2))
-        (line,) = ax.plot(x, middle, **({} if label is None else {"label": label}) | style)
+        options: dict[str, Any] = {"label": None if label is None else str(label), **style}
+        (line,) = ax.plot(x, middle, **options)
         if band and len(values) > 1:
             ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     if log:
