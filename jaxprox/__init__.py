@@ -14,6 +14,8 @@ from jaxprox.methods._rda import rda
 from jaxprox.methods._svrg import prox_svrg
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._batches import solve_batches
+from jaxprox.solver._implicit import implicit_solution
+from jaxprox.solver._path import RegularizationPath, max_strength, regularization_path
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._solve import solve
 from jaxprox.solver._two_phase import two_phase_pgsg
@@ -22,13 +24,16 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Problem",
+    "RegularizationPath",
     "Result",
     "Status",
     "Stream",
     "data",
     "eval_params",
     "fista",
+    "implicit_solution",
     "incremental_prox",
+    "max_strength",
     "measures",
     "norm_prr",
     "norm_sgd",
@@ -43,8 +48,18 @@ __all__ = [
     "prox_svrg",
     "proximal_gradient",
     "rda",
+    "regularization_path",
     "schedules",
     "solve",
     "solve_batches",
     "two_phase_pgsg",
 ]
+
+
+def __getattr__(name: str) -> object:
+    # The estimators need scikit-learn, which is optional and slow to import.
+    if name == "estimators":
+        import jaxprox.estimators
+
+        return jaxprox.estimators
+    raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")

@@ -1,7 +1,7 @@
 """The solver that `solve` uses when it is given no optimiser."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,7 @@ class Automatic(Engine):
 
     sizes: tuple[int, ...] = static()
     devices: Devices | None = static()
+    has_derivative: ClassVar[bool] = False
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, AutomaticState]:
         features = self.sizes[0] if self.sizes else 0

@@ -13,6 +13,7 @@ from tqdm.auto import tqdm
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
 from jaxprox.solver._cache import compiled
+from jaxprox.solver._derivatives import with_implicit_derivatives
 from jaxprox.solver._loop import Job, Run, advance, begin, finish, reopen
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._trials import Trials
@@ -27,7 +28,10 @@ def drive(
 ) -> Result:
     origin = key if resume is None else resume
     if progress and not is_traced((job, params, origin)) and not _is_staging():
-        return _drive_in_parts(job, params, origin, epochs, trials)
+        run = _first_part(job, params, origin, trials=trials)
+        # The loss may close over a value that is being differentiated.
+        if not is_traced(run):
+            return _drive_in_parts(job, run, origin, epochs, trials)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
     return _whole(job, params, origin, tick, epochs=epochs, trials=trials, equal=equal)
@@ -65,8 +69,11 @@ def _whole(
     equal: tuple[bool, ...],
 ) -> Result:
     def trial(job: Job, start: Any) -> Result:
-        run, rows = advance(job, _open(job, start), 0, epochs, epochs + 1, tick)
-        return finish(job, run, rows, start if isinstance(start, Result) else None)
+        def play() -> Result:
+            run, rows = advance(job, _open(job, start), 0, epochs, epochs + 1, tick)
+            return finish(job, run, rows, start if isinstance(start, Result) else None)
+
+        return play() if job.engine.has_derivative else with_implicit_derivatives(job, play)
 
     return trials.map(trial, job, _per_trial(params, origin, trials), equal)
 
@@ -88,9 +95,8 @@ def _last_part(job: Job, run: Run, rows: Any, earlier: Result | None, *, trials:
     return trials.map(lambda job, one: finish(job, *one), job, (run, rows, earlier))
 
 
-def _drive_in_parts(job: Job, params: PyTree, origin: Any, epochs: int, trials: Trials) -> Result:
+def _drive_in_parts(job: Job, run: Run, origin: Any, epochs: int, trials: Trials) -> Result:
     axis = 0 if trials.number is None else 1
-    run = _first_part(job, params, origin, trials=trials)
     # The scan has a fixed length and skips its spare rounds, so a part of any size reuses one compilation.
     row_size = sum(leaf.size for leaf in jax.tree.leaves(run.row))
     length = max(2, min(epochs + 1, _MAX_ROUNDS_PER_CALL, 2**22 // max(row_size, 1)))

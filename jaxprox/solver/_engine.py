@@ -1,7 +1,7 @@
 """The interface between the loop over epochs and the ways to run one."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,9 @@ in_any_trial.def_vmap(lambda size, batched, flags: (in_any_trial(jnp.any(flags))
 
 class Engine(Node, abc.ABC):
     """One epoch of some algorithm on a problem."""
+
+    has_derivative: ClassVar[bool] = True
+    """Whether its epochs can be differentiated. If not, the solution is differentiated implicitly."""
 
     @abc.abstractmethod
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, Any]:

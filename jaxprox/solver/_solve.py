@@ -1,5 +1,8 @@
 """`solve`: checks its arguments, picks an engine and runs it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import optax
 
@@ -14,6 +17,7 @@ from jaxprox.solver._devices import Devices
 from jaxprox.solver._drive import drive
 from jaxprox.solver._jobs import make_job, stepping_engine
 from jaxprox.solver._result import Result
+from jaxprox.solver._stored import as_plain_result, with_containers
 from jaxprox.solver._trials import Trials
 
 
@@ -30,7 +34,7 @@ def solve(
     trials: int | None = None,
     metrics: Metrics | None = None,
     progress: bool = False,
-    resume: Result | None = None,
+    resume: Result | Mapping[str, Any] | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Result:
     """Minimises a problem in compiled epochs. It is a pure function, and runs under `jit`, `vmap` and `grad`.
@@ -41,7 +45,8 @@ def solve(
         optimizer: A jaxprox method, alone or within optax's wrappers. Its `update` also receives `value`,
             `grad` and `value_fn` for the batch, `full_value_fn`, a `key`, and any `prox_loss`. With `None`,
             `solve` picks a method and its steps for a smooth loss, and `Result.method` says which.
-            It then chooses its own batches too, and an epoch is one of its outer iterations.
+            It then chooses its own batches too, and an epoch is one of its outer iterations. Derivatives
+            then come from `implicit_solution`, and those of the history before the last epoch are NaN.
         key: The source of all randomness. `None` means `jax.random.key(0)`.
         epochs: The most epochs to run.
         batch_size: Examples per step. `None` means all of them, or 1 if the problem has a `prox_loss`.
@@ -59,7 +64,8 @@ def solve(
         progress: Shows one bar for all trials. Ctrl-C then stops the run at the end of an epoch, and the
             `KeyboardInterrupt` carries the finished epochs as its attribute `result`.
         resume: A result to continue for `epochs` more, as if it had never stopped. The point, the state, the
-            key and the trials come from it; give the other arguments as before.
+            key and the trials come from it; give the other arguments as before. It may be the nested dicts
+            that a checkpoint of a result restores to.
         mesh: Devices over which to spread the trials or, without `trials`, each batch.
 
     Returns:
@@ -79,6 +85,9 @@ def solve(
     if trials is not None:
         check_count("trials", trials)
     size, devices = problem._batch_size(batch_size), None if mesh is None else Devices.of(mesh)
+    stored = isinstance(resume, Mapping)
+    if isinstance(resume, Mapping):
+        resume = as_plain_result(resume)
     if resume is not None:
         trials = count_trials(resume, trials)
     sharing = devices if trials is None else None
@@ -94,6 +103,7 @@ def solve(
             tol,
         )
     if resume is not None:
+        resume = with_containers(job, params, resume) if stored else resume
         check_resume(job, resume)
     side_by_side = trials is not None and (
         jax.default_backend() != "cpu" or job.engine.prefers_vmap(problem, trials)

@@ -1,0 +1,46 @@
+"""The derivatives of a `Result` whose solver cannot be differentiated."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._pytree import replace
+from jaxprox.solver._implicit import hoist, implicit_solution
+from jaxprox.solver._loop import Job, Point, read
+from jaxprox.solver._result import Result
+
+
+def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
+    """Runs one trial out of the derivative's sight. Its solution and final metrics get the implicit one."""
+    call, constants = hoist(run)
+    result = jax.lax.stop_gradient(call(jax.lax.stop_gradient(constants)))
+    params = implicit_solution(job.problem, result.params)
+    state = job.engine.unpack(job.problem, params, result.state)
+    row = read(job, job.problem, Point(result.epochs, params, state)).row
+
+    def attach(values: jax.Array, final: jax.Array) -> jax.Array:
+        exact = jnp.issubdtype(values.dtype, jnp.inexact)
+        return _history(values, final, result.epochs) if exact else values
+
+    return replace(result, params=params, iterate=params, history=jax.tree.map(attach, result.history, row))
+
+
+@jax.custom_jvp
+def _history(values: jax.Array, final: jax.Array, epochs: jax.Array) -> jax.Array:
+    """`values`. From the last epoch on they have the derivative of `final`, and before it NaN."""
+    return values
+
+
+@_history.defjvp
+def _(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
+    values, _, epochs = primals
+    early = jnp.arange(len(values), dtype=epochs.dtype).reshape(-1, *[1] * (values.ndim - 1)) < epochs
+
+    def spoil(_: object, tangent: jax.Array) -> jax.Array:
+        return jnp.where(early & (tangent != 0), jnp.nan, tangent)
+
+    # A product with NaN would also spoil the gradients that use no early entry. This is the one linear
+    # operation of JAX's that runs any function in both directions.
+    tangent = jnp.broadcast_to(tangents[1], values.shape)
+    return _history(*primals), jax.lax.custom_linear_solve(lambda v: v, tangent, spoil, symmetric=True)

@@ -1,0 +1,44 @@
+"""A `Result` from the nested dicts and lists that a checkpoint restores to when it is given no target."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxprox._pytree import PyTree
+from jaxprox.solver._loop import Job, begin, finish
+from jaxprox.solver._result import Result
+
+
+def as_plain_result(stored: Mapping[str, Any]) -> Result:
+    """The stored fields as they are. Checkpoint libraries may leave out the empty ones."""
+    if missing := sorted({"params", "status", "epochs", "iterate", "key"} - stored.keys()):
+        raise ValueError(
+            f"`resume` lacks {missing}. Pass a `Result`, or all that a checkpoint of one restores to."
+        )
+    fields: Any = dataclasses.fields(Result)  # type: ignore[arg-type]
+    return Result(**{field.name: stored.get(field.name, {}) for field in fields})
+
+
+def with_containers(job: Job, params: PyTree, plain: Result) -> Result:
+    """Puts the stored arrays, by name, into the containers that this job's result has."""
+
+    def unplayed() -> Result:
+        run = begin(job, params, jax.random.key(0))
+        return finish(job, run, run.row)
+
+    wanted, structure = jax.tree.flatten_with_path(jax.eval_shape(unplayed))
+    names = [_name(path) for path, _ in wanted]
+    found = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(plain)}
+    if found.keys() != set(names):
+        raise ValueError(
+            f"`resume` lacks {sorted(set(names) - found.keys())} and has {sorted(found.keys() - set(names))} "
+            "to spare. Pass the same kind of `params`, `optimizer` and `metrics` as when it was saved."
+        )
+    return jax.tree.unflatten(structure, [found[name] for name in names])
+
+
+def _name(path: tuple[Any, ...]) -> str:
+    """The same for an attribute, a dict's key and an index."""
+    return jax.tree_util.keystr(path, simple=True, separator="/")
