@@ -29,7 +29,7 @@ class Problem(Node):
             A SciPy sparse matrix stays sparse, and reaches the loss as an object that supports `@`.
         regularizer: `phi`. `None` becomes `Zero()`.
         prox_loss: `prox_loss(example)` returns the `Regularizer` for a further term of one example's loss,
-            which `incremental_prox` handles by its prox. `example` has no batch axis, and a sparse row is dense.
+            which `incremental_prox` handles by its prox. `example` has no batch axis, and is dense.
         smooth: Whether the loss is differentiable. Say `False` for one with kinks, where the gradient does
             not vanish at a solution and stationarity needs another measure.
 

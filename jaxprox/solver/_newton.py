@@ -16,6 +16,7 @@ from jaxprox.data._sparse import gather
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer
 from jaxprox.solver._accelerated import accelerate, fresh_pace, shortest_step
+from jaxprox.solver._splitting import split
 
 
 class Fit(NamedTuple):
@@ -97,8 +98,10 @@ def newton_step(
         gradient = slope + jnp.matmul(hessian, point - start, precision="highest")
         return jnp.vdot(point - start, slope + gradient) / 2, gradient
 
-    metric, limit = (diagonal, 1000) if penalty._is_elementwise else (diagonal.max(), 5000)
-    solution, pace = accelerate(model, penalty, metric, start, fresh_pace(start), limit, 0.01)
+    metric, guess = diagonal, start
+    if not penalty._is_elementwise:
+        metric, guess = diagonal.max(), split(hessian, slope, start, penalty)
+    solution, pace = accelerate(model, penalty, metric, guess, fresh_pace(guess), 1000, 0.01)
     move = solution - start
     expected = jnp.vdot(move, hessian @ move)
     if intercept is not None:

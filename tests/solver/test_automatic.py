@@ -102,7 +102,7 @@ def test_rare_features_are_fitted_though_the_hessian_is_sampled():
 @pytest.mark.parametrize("name", ["groups", "simplex", "huber"])
 def test_other_regularizers_and_losses_reach_cvxpys_optimum(name):
     cp = pytest.importorskip("cvxpy")
-    X, y = correlated(80, 12, np.logspace(-1.5, 1.5, 12))
+    X, y = correlated(80, 12, np.logspace(-3, 3, 12))
     w = cp.Variable(12)
     squares = cp.sum_squares(X @ w - y) / 160
     loss, phi, goal, constraints = {
