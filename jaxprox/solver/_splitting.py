@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxprox.prox import Regularizer
 
-_PENALTIES, _STEPS = 12, 10
+_PENALTIES, _STEPS = 12, 25
 
 
 def split(hessian: jax.Array, slope: jax.Array, start: jax.Array, regularizer: Regularizer) -> jax.Array:
@@ -20,7 +20,7 @@ def split(hessian: jax.Array, slope: jax.Array, start: jax.Array, regularizer: R
         move = point - start
         return jnp.vdot(move, slope + hessian @ move / 2) + regularizer.value(point)
 
-    def with_penalty(best: tuple[jax.Array, jax.Array], penalty: jax.Array) -> tuple[tuple, None]:
+    def with_penalty(best: tuple[jax.Array, ...], penalty: jax.Array) -> tuple[tuple, None]:
         factor = jax.scipy.linalg.cho_factor(hessian + penalty * jnp.eye(len(start), dtype=start.dtype))
 
         def step(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -29,11 +29,13 @@ def split(hessian: jax.Array, slope: jax.Array, start: jax.Array, regularizer: R
             point = regularizer.prox(free + dual / penalty, 1 / penalty)
             return point, dual + penalty * (free - point)
 
-        point, _ = jax.lax.fori_loop(0, _STEPS, step, (best[0], -slope - hessian @ (best[0] - start)))
+        point, dual = jax.lax.fori_loop(0, _STEPS, step, (best[0], best[2]))
         value = cost(point)
-        return jax.tree.map(lambda a, b: jnp.where(value < best[1], a, b), (point, value), best), None
+        # Near the solution the costs differ by less than their rounding, and more steps are the better bet.
+        better = value <= best[1] + 4 * float(jnp.finfo(value.dtype).eps) * jnp.abs(best[1])
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, value, dual), best), None
 
     penalties = jnp.geomspace(diagonal.max(), diagonal.min() / 100, _PENALTIES, dtype=start.dtype)
-    return jax.lax.scan(with_penalty, (start, cost(start)), jnp.concatenate([penalties, penalties[::-1]]))[0][
-        0
-    ]
+    return jax.lax.scan(
+        with_penalty, (start, cost(start), -slope), jnp.concatenate([penalties, penalties[::-1]])
+    )[0][0]

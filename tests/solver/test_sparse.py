@@ -125,6 +125,8 @@ def test_a_prox_loss_receives_the_rows_of_sparse_data():
             (matrix, 1.0 * Y),
             prox_loss=lambda row: jp.prox.AbsResidual(*row),
         )
-        return jp.solve(problem, START, jp.incremental_prox(0.1, None, 40), epochs=2)
+        result = jp.solve(problem, START, jp.incremental_prox(0.1, None, 40), epochs=2)
+        # An epoch ends exactly on a kink, where rounding picks the subgradient that the residual starts from.
+        return result.params, result.history["objective"], result.history["residual"][0]
 
     assert_trees_close(fit(X), fit(X.toarray()), 1e-10)
