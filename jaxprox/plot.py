@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from jaxprox._checks import check_positive, check_scalar, check_values
+from jaxprox.solver._path import RegularizationPath
 from jaxprox.solver._result import Result, Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["history", "rank", "sensitivity", "sparsity"]
+__all__ = ["history", "path", "rank", "sensitivity", "sparsity"]
 
 _Results = Result | Mapping[str, Result]
 
@@ -260,4 +261,33 @@ def sensitivity(
     name = _title(metric, baseline)
     ax.set(xscale="log", xlabel="step size")
     ax.set_ylabel(f"last {name}" if target is None else f"epochs until {name} ≤ {float(target):.3g}")
+    return ax
+
+
+def path(path: RegularizationPath, *, ax: "Axes | None" = None, labels: Any = None, **style: Any) -> "Axes":
+    """Each coefficient that is ever nonzero against the strength, which falls from left to right.
+
+    Args:
+        path: What `jaxprox.regularization_path` returned. A linear model's intercept is left out.
+        ax: Where to draw.
+        labels: A name for each coefficient, for a legend.
+        **style: Passed on to `Axes.plot`.
+    """
+    if not isinstance(path, RegularizationPath) or np.ndim(path.strengths) != 1:
+        raise TypeError(
+            f"`path` must be the outcome of one `regularization_path`, got {type(path).__name__}."
+        )
+    strengths, params = np.asarray(path.strengths), path.params
+    if isinstance(params, dict) and params.keys() == {"coef", "intercept"}:
+        params = params["coef"]
+    values = np.hstack([np.reshape(leaf, (len(strengths), -1)) for leaf in jax.tree.leaves(params)])
+    values = np.abs(values) if np.iscomplexobj(values) else np.asarray(values)
+    if labels is not None and len(labels) != values.shape[1]:
+        raise ValueError(f"`labels` must name each of {values.shape[1]} coefficients, but has {len(labels)}.")
+    ax, order, drawn = _axes(ax), np.argsort(strengths), np.flatnonzero(values.any(axis=0))
+    lines = ax.plot(strengths[order], values[order][:, drawn], **style) if drawn.size else []
+    if labels is not None:
+        ax.legend(lines, np.asarray(labels)[drawn].tolist())
+    ax.set(xscale="log" if strengths.all() else "linear", xlabel="strength", ylabel="coefficient")
+    ax.xaxis.set_inverted(True)
     return ax

@@ -109,3 +109,14 @@ def test_jaxprox_imports_without_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = None; import jaxprox; jaxprox.plot._axes(None)"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
     assert "`jaxprox.plot` needs matplotlib" in run.stderr
+
+
+def test_a_path_shows_the_coefficients_that_move(ax):
+    params = {"coef": np.array([[0.0, 0, 0], [1, 0, 0], [2, 0, -1]]), "intercept": np.ones(3)}
+    path = jp.RegularizationPath(np.array([4.0, 2, 1]), params, None, None, None, None)
+    jp.plot.path(path, ax=ax, labels=["a", "b", "c"])
+    assert [line.get_ydata().tolist() for line in ax.lines] == [[2, 1, 0], [-1, 0, 0]]
+    assert [text.get_text() for text in ax.get_legend().texts] == ["a", "c"]
+    assert ax.xaxis_inverted() and ax.get_xscale() == "log"
+    with pytest.raises(ValueError, match="each of 3"):
+        jp.plot.path(path, ax=ax, labels=["a"])
