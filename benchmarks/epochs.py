@@ -107,8 +107,8 @@ def against_a_bare_scan() -> None:
         # Sixteen runs of one trial take as long as one of sixteen, so that noise affects both alike.
         trials = race(
             {
-                "together": functools.partial(ours, problem, size, trials=16),
-                "apart": lambda size=size: [jax.block_until_ready(ours(problem, size)) for _ in range(16)],
+                "together": functools.partial(ours, problem, size, 3, trials=16),
+                "apart": lambda size=size: [jax.block_until_ready(ours(problem, size, 3)) for _ in range(16)],
             },
             2,
         )

@@ -7,6 +7,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+from jax import export
 
 import jaxprox as jp
 from tests.support import lasso, uneven_matrix
@@ -59,7 +60,7 @@ def test_solve_lowers_for_accelerators(platform, sparse):
         )
         return stochastic.params, jp.solve(problem, params, tol=1e-3).params
 
-    exported = jax.export.export(jax.jit(fit), platforms=[platform])(
+    exported = export.export(jax.jit(fit), platforms=[platform])(
         np.zeros(problem.data[0].shape[1], np.float32)
     )
     assert exported.platforms == (platform,)
