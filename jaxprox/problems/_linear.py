@@ -1,5 +1,6 @@
 """Linear models: a loss of `X @ w` and the targets."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -10,7 +11,7 @@ import optax
 from jaxprox._checks import check_choice, check_positive, check_scalar, check_values, dtype_of, is_traced
 from jaxprox._numerics import working_dtype
 from jaxprox._pytree import Node, PyTree, Scalar, replace, static
-from jaxprox.data._arrays import as_array, check_rows
+from jaxprox.data._arrays import as_array, check_rows, is_sparse
 from jaxprox.problems._labels import encode_labels
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Separable, Zero
@@ -27,6 +28,17 @@ def _logistic(margin: jax.Array) -> jax.Array:
 
 # The derivative of softplus reuses its value, which would add a logarithm to every step.
 _logistic.defjvps(lambda tangent, _, margin: -tangent * jax.nn.sigmoid(-margin))
+
+
+@jax.custom_jvp
+def _folded_dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`a @ b`. XLA's CPU sum is not vectorised. Adding slices is, and leaves an eighth of the terms."""
+    products, width = a * b, len(a) // 8
+    folded = functools.reduce(jnp.add, (products[i * width : (i + 1) * width] for i in range(8)))
+    return jnp.sum(folded) + jnp.sum(products[8 * width :]) if len(a) % 8 else jnp.sum(folded)
+
+
+_folded_dot.defjvps(lambda tangent, _, a, b: tangent @ b, lambda tangent, _, a, b: a @ tangent)
 
 
 class LinearLoss(Node):
@@ -72,7 +84,9 @@ class LinearLoss(Node):
     def predict(self, params: PyTree, X: Any) -> jax.Array:
         coef, intercept = self.split(params, X.shape[1])
         dtype = np.promote_types(working_dtype(X.dtype), working_dtype(coef))
-        scores = X.astype(dtype) @ coef.astype(dtype)
+        X, coef = X.astype(dtype), coef.astype(dtype)
+        one_long_row = not is_sparse(X) and X.shape[0] == 1 and coef.ndim == 1 and len(coef) >= 256
+        scores = _folded_dot(X[0], coef)[None] if one_long_row else X @ coef
         return scores if intercept is None else scores + jnp.asarray(intercept).astype(dtype)[None]
 
     def pointwise(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:

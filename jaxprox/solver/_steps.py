@@ -22,7 +22,7 @@ from jaxprox.solver._engine import Engine, Keys
 from jaxprox.solver._rates import counters_after_epoch, has_plain_rate, rate_varies, without_counters
 
 # Small batches are fetched a block at a time: the reads overlap, and the block stays in the L2 cache.
-_BLOCK_ELEMENTS = 2**14
+_BLOCK_ELEMENTS = 2**15
 _MIN_BLOCK_STEPS = 16
 _MAX_BLOCK_STEPS = 256
 # Drawing has a higher fixed cost than reading, so its blocks are larger.

@@ -152,3 +152,12 @@ def test_residuals_match_their_formulas():
     np.testing.assert_allclose(jp.measures.natural_residual(problem, W, 0.5), natural)
     normal = np.linalg.norm(X.T @ (X @ x - Y) / 30 + (W - x) / 0.5)
     np.testing.assert_allclose(jp.measures.normal_map_residual(problem, W, 0.5), normal)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("features", [256, 787])
+def test_one_long_row_has_the_right_value_and_gradient(features):
+    row, w = np.random.default_rng(0).standard_normal((2, features))
+    value, slope = jax.value_and_grad(linear_model(row[None], [1.0], "squared").objective)(w)
+    np.testing.assert_allclose(value, (row @ w - 1) ** 2 / 2, rtol=1e-12)
+    np.testing.assert_allclose(slope, (row @ w - 1) * row, rtol=1e-12)
