@@ -115,7 +115,8 @@ def max_strength(problem: Problem, params: PyTree, regularizer: Family) -> jax.A
     """The smallest strength that zeroes every penalised entry: the largest that is worth trying.
 
     The entries that are not penalised, such as an intercept, are fitted first. For a nonconvex regulariser it
-    is the strength from which zero is stationary. The arguments are as for `regularization_path`.
+    is the strength from which zero is stationary. To `grad` it is a constant. The arguments are as for
+    `regularization_path`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxprox as jp
