@@ -10,7 +10,7 @@ from sklearn import datasets, linear_model
 from sklearn.preprocessing import scale
 
 from jaxprox.estimators import ProximalClassifier, ProximalRegressor
-from jaxprox.prox import L1, MCP, ElasticNet, GroupL2, Simplex
+from jaxprox.prox import L0, L1, MCP, ElasticNet, GroupL2, Simplex
 
 pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
 X, Y = datasets.load_diabetes(return_X_y=True)
@@ -106,3 +106,10 @@ def test_groups_drop_a_feature_from_all_classes():
     np.testing.assert_allclose(
         slopes[norms > 0], -0.1 * (model.coef_.T[norms > 0] / norms[norms > 0, None]), atol=1e-7
     )
+
+
+def test_l0_leaves_the_start_on_small_features():
+    ours = ProximalRegressor(L0(30.0)).fit(X, Y)
+    kept = ours.coef_ != 0
+    assert 0 < kept.sum() < 10
+    np.testing.assert_allclose(ours.coef_[kept], linear_model.LinearRegression().fit(X[:, kept], Y).coef_)
