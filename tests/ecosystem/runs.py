@@ -11,7 +11,7 @@ import sys
 import jax
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
+import pytest
 
 import jaxprox as jp
 
@@ -80,13 +80,17 @@ def run(halves):
     }
 
 
+def open_checkpointer():
+    return pytest.importorskip("orbax.checkpoint").StandardCheckpointer()
+
+
 def save(path, tree):
-    with ocp.StandardCheckpointer() as checkpointer:
+    with open_checkpointer() as checkpointer:
         checkpointer.save(pathlib.Path(path).absolute(), tree)
 
 
 def restore(path, target=None):
-    with ocp.StandardCheckpointer() as checkpointer:
+    with open_checkpointer() as checkpointer:
         return checkpointer.restore(pathlib.Path(path).absolute(), target)
 
 

@@ -1,6 +1,5 @@
 """Runs that are saved with Orbax, restored in a new process and resumed."""
 
-import importlib
 import pathlib
 import subprocess
 import sys
@@ -10,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxprox as jp
+from tests.ecosystem import runs
 from tests.support import assert_trees_close, assert_trees_equal
 
 pytest.importorskip("orbax.checkpoint")
-runs = importlib.import_module("tests.ecosystem.runs")
 HERE = pathlib.Path(__file__).parent
 FIXTURES = sorted((HERE / "checkpoints").iterdir())
 
