@@ -60,7 +60,8 @@ def execute(path, options):
     notebook = nbformat.read(path, as_version=4)
     if options.set:
         override(notebook, options.set)
-    client = EchoingClient(notebook, timeout=None, resources={"metadata": {"path": str(path.parent)}})
+    resources = {"metadata": {"path": str(path.parent)}}
+    client = EchoingClient(notebook, timeout=None, startup_timeout=300, resources=resources)
     try:
         client.execute(env=os.environ | {"JAXPROX_SIZE": options.size})
     except (CellExecutionError, DeadKernelError) as error:
