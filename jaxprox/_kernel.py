@@ -10,11 +10,13 @@ Everywhere else the loop is an ordinary one with the same results.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from jaxprox._tracing import bodies, partial_jvp
 
 _NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 11)
 
@@ -51,14 +53,6 @@ def _fits(jaxpr: Any) -> bool:
     return True
 
 
-def bodies(equation: Any) -> Iterator[Any]:
-    """The programs within an equation of a jaxpr."""
-    for value in equation.params.values():
-        for item in value if isinstance(value, tuple) else (value,):
-            if hasattr(item, "eqns"):
-                yield getattr(item, "jaxpr", item)
-
-
 def _is_matrix_product(equation: Any) -> bool:
     """Products of two matrices call Eigen. Products with a vector are emitted in place."""
     contracted, batched = equation.params["dimension_numbers"]
@@ -87,23 +81,6 @@ def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
     inputs = [leaf for leaf, needed in zip(leaves, used, strict=True) if needed]
     run = _primitive().bind if _fits(program) else _evaluate
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs, program=program))
-
-
-def partial_jvp(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
-    """`jax.jvp` with respect to just the leaves whose tangents are not symbolic zeros."""
-    from jax.interpreters import ad
-
-    zero = ad.Zero | jax.custom_derivatives.SymbolicZero
-    leaves, structure = jax.tree.flatten(inputs)
-    changes = jax.tree.leaves(tangents, is_leaf=lambda tangent: isinstance(tangent, zero))
-    moving = {i: change for i, change in enumerate(changes) if not isinstance(change, zero)}
-
-    def restricted(values: dict[int, Any]) -> Any:
-        return function(
-            *jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)])
-        )
-
-    return jax.jvp(restricted, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def _evaluate(*inputs: Any, program: Any) -> list[Any]:

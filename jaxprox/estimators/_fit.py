@@ -53,9 +53,7 @@ class UnitFree(Monitor):
         phi = problem.regularizer
         loss, grads = engine.loss_and_gradient(problem, params, state)
         rho = jnp.asarray(phi.weak_convexity).astype(loss.dtype)
-        # Before any step the engine says 1, which on small features is too short for `L0` to leave 0.
-        length = jnp.asarray(engine.prox_length(state))
-        longest = jnp.where(jnp.isinf(rho), jnp.where(length == 1, jnp.inf, length), 0.5 / rho)
+        longest = jnp.where(jnp.isinf(rho), jnp.asarray(engine.prox_length(state)), 0.5 / rho)
         steps = jax.tree.map(lambda square: jnp.minimum(1 / square, longest), self.squares)
         step = steps
         if not phi._is_elementwise:

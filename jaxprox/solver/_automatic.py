@@ -62,7 +62,7 @@ class Automatic(Engine):
     def unpack(self, problem: Problem, params: PyTree, state: AutomaticState) -> Working:
         problem = self._spread(problem)
         scales = measure_scales(problem) if self.sizes else None
-        return Working(state, self._fit(problem, params), scales, jnp.ones_like(state.damping))
+        return Working(state, self._fit(problem, params), scales, jnp.full_like(state.damping, jnp.inf))
 
     def pack(self, state: Working) -> AutomaticState:
         return state.state

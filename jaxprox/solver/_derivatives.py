@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._pytree import replace
-from jaxprox.solver._implicit import hoist, implicit_solution
+from jaxprox._tracing import hoist
+from jaxprox.solver._implicit import implicit_solution
 from jaxprox.solver._loop import Job, Point, read
 from jaxprox.solver._result import Result
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 
-from jaxprox._kernel import bodies
 from jaxprox._pytree import PyTree
+from jaxprox._tracing import bodies
 from jaxprox.data._stream import Stream
 
 # A prime, so that no other count of random numbers is likely to be a multiple of it.

@@ -55,7 +55,7 @@ class Engine(Node, abc.ABC):
         return value_and_gradient(problem._full_loss, params)
 
     def prox_length(self, state: Any) -> jax.Array | None:
-        """The length of the latest prox step, if the engine chooses that itself."""
+        """The length of the latest prox step, if the engine chooses that itself; `inf` before the first."""
         return None
 
     def prefers_vmap(self, problem: Problem, trials: int) -> bool:

@@ -8,29 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._checks import check_inexact, dtype_of
+from jaxprox._checks import check_inexact
 from jaxprox._numerics import add_scaled, cast_like, inner, like, norm, real_dtype, value_and_gradient, widen
 from jaxprox._pytree import PyTree
+from jaxprox._tracing import hoist, partial_jvp
 from jaxprox.data._stream import Stream
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.solver._accelerated import equilibrate
 
 Linear = Callable[[PyTree], PyTree]
 _MAX_ITERATIONS = 20_000
-
-
-def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], list[Any]]:
-    """`function` with all the arrays that it closes over as a new first argument, and those arrays.
-
-    `jax.closure_convert` would leave traced integers behind, and a derivative rule outlives their trace.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def call(constants: list[Any], *args: PyTree) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
-
-    return call, list(closed.consts)
 
 
 def implicit_solution(problem: Problem, params: PyTree) -> PyTree:
@@ -89,7 +76,7 @@ def implicit_solution(problem: Problem, params: PyTree) -> PyTree:
         slope = norm(oracle(fixed[0], point)[1])
         steps = _shorten(functools.partial(advance, fixed, point), point, steps, slope, jnp.isinf(rho))
 
-        push = _jvp(lambda values: advance(values, x, steps), constants, tangents[2])
+        _, push = partial_jvp(lambda values: advance(values, x, steps), (constants,), (tangents[2],))
         grads, hessian = jax.linearize(lambda point: oracle(constants[0], point)[1], x)
         _, jacobian = jax.linearize(lambda point: prox(constants[1], point, steps), _descend(x, steps, grads))
         return x, _invert(jacobian, hessian, steps, push)
@@ -128,22 +115,6 @@ def _shorten(advance: Linear, x: PyTree, steps: PyTree, slope: jax.Array, jumps:
         return carry[0] + 1, jax.tree.map(lambda step: step / 4, carry[1])
 
     return jax.lax.while_loop(leaves, shorter, (jnp.int32(0), steps))[1]
-
-
-def _jvp(function: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
-    """The derivative along `tangents`, without building the symbolic zeros among them."""
-    leaves, structure = jax.tree.flatten(primals)
-    moving = {
-        i: tangent
-        for i, tangent in enumerate(jax.tree.leaves(tangents))
-        if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
-        and dtype_of(tangent) != jax.dtypes.float0
-    }
-
-    def of_moving(values: dict[int, Any]) -> PyTree:
-        return function(jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
 
 
 def _invert(jacobian: Linear, hessian: Linear, steps: PyTree, push: PyTree) -> PyTree:

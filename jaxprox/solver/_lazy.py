@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxprox._kernel import as_kernel, partial_jvp
+from jaxprox._kernel import as_kernel
 from jaxprox._pytree import PyTree, Scalar
+from jaxprox._tracing import partial_jvp
 from jaxprox.data._arrays import is_sparse
 from jaxprox.data._sparse import SparseRows, gather
 from jaxprox.methods._base import method_of

@@ -87,9 +87,9 @@ class Monitor(Node):
         }
         if self.metrics is not None and self.tol is None:
             return Reading(row, jnp.array(False), jnp.array(True))
+        length = engine.prox_length(state)
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
-            length = engine.prox_length(state)
             step = _short_step(
                 problem.regularizer.weak_convexity, self.prox_length if length is None else length
             )
@@ -107,6 +107,9 @@ class Monitor(Node):
         converged = (
             jnp.array(False) if self.tol is None else residual <= jnp.asarray(self.tol).astype(residual.dtype)
         )
+        if length is not None:
+            # A prox that jumps, as that of L0, leaves 0 only on a long enough step. Let the engine try one.
+            converged &= jnp.isfinite(length) | jnp.isfinite(problem.regularizer.weak_convexity)
         return Reading(row, converged, finite)
 
 
