@@ -176,7 +176,7 @@ def _add_at(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array
     return total.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def gather(array: jax.Array, indices: jax.Array) -> jax.Array:
+def gather(array: jax.Array, indices: Any) -> jax.Array:
     """`array[indices]` for indices that are known to be in range."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

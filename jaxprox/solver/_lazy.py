@@ -31,6 +31,8 @@ from jaxprox.solver._steps import Carry, Steps
 # Nanoseconds on a CPU: what a plain step costs at all and per feature, and the lazy one's extra per nonzero.
 _PLAIN_STEP, _PLAIN_FEATURE, _LAZY_NONZERO, _SEARCH_NONZERO = 3000, 1.0, 3.0, 40.0
 
+_READ_AHEAD = 16
+
 
 def _strengths(regularizer: Regularizer) -> tuple[Scalar, Scalar | None] | None:
     """`(l1, l2)` for a regulariser of the elastic net's family with scalar strengths."""
@@ -133,14 +135,35 @@ def _sweep(
                 times[part],
                 rates[part] * (share / rows.shape[1]),
             )
-            step = functools.partial(_step, loss, X, rule)
-            carry = as_kernel(
-                lambda carry, inputs, step=step: jax.lax.scan(step, carry, inputs)[0], carry, inputs
-            )
+            carry = as_kernel(functools.partial(_scan_steps, loss, X, rule), carry, inputs)
     table, intercept = carry
     end = jnp.asarray(steps, values.dtype)
     values = rule.idle(table[:, 0], table[:, 1], end)
     return loss.join(values, intercept), loss.join(rule.point(values, end), intercept)
+
+
+def _scan_steps(loss: LinearLoss, X: SparseRows, rule: Rule, carry: Any, inputs: Any) -> Any:
+    """Takes the steps. Every few rows it touches the coming ones, so that their cache misses overlap."""
+    firsts, batch_size = inputs[0][0].ravel(), inputs[0][0].shape[1]
+    ahead = min(_READ_AHEAD, len(firsts))
+
+    def touch(position: jax.Array) -> jax.Array:
+        tiles = jax.lax.dynamic_slice_in_dim(firsts, position, ahead)
+        # One entry in each cache line at the start of a row. The processor follows on from there.
+        lines = (
+            tiles[:, None, None] + jnp.arange(2, dtype=tiles.dtype)[None, :, None],
+            jnp.arange(0, min(X.values.shape[1], 32), 16, jnp.int32)[None, None],
+        )
+        # XLA must keep a product with 0, which could be NaN, and so it keeps the reads.
+        return jnp.sum(0 * gather(X.values, lines) + 0 * gather(X.columns, lines).astype(X.dtype))
+
+    def body(carry: Any, item: Any) -> tuple[Any, None]:
+        spans, targets, now, length = item
+        position = now.astype(jnp.int32) * batch_size
+        zero = jax.lax.cond(position % ahead < batch_size, touch, lambda _: jnp.zeros((), X.dtype), position)
+        return _step(loss, X, rule, carry, (spans, targets, now, length + zero))
+
+    return jax.lax.scan(body, carry, inputs)[0]
 
 
 def _step(loss: LinearLoss, X: SparseRows, rule: Rule, carry: Any, inputs: Any) -> tuple[Any, None]:

@@ -178,10 +178,11 @@ def test_what_it_cannot_solve_is_refused(problem, dtype, error, message):
         jp.solve(problem, np.zeros(5, dtype))
 
 
+@pytest.mark.usefixtures("x64")
 def test_l0_leaves_zero_although_a_step_of_one_would_not():
     X, _ = regression(200, 8)
     problem = jp.problems.linear_model(0.01 * X, X[:, 0], "squared", jp.prox.L0(0.02))
     assert jp.measures.natural_residual(problem, jnp.zeros(8)) == 0
     np.testing.assert_allclose(
-        jp.solve(problem, jnp.zeros(8), tol=1e-6).params, 100 * np.eye(8)[0], atol=0.02
+        jp.solve(problem, jnp.zeros(8), tol=1e-9).params, 100 * np.eye(8)[0], atol=1e-4
     )
