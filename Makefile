@@ -2,21 +2,27 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIZE ?= default
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test lint docs bench notebooks
 
 demo: .venv/core
 	$(BIN)/python -m jaxprox
 
+# Two workers with a BLAS thread per core each would only get in each other's way.
 test: .venv/dev
-	$(BIN)/python -m pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jaxprox
 
+docs: .venv/dev
+	$(BIN)/mkdocs build --strict
+
+# A9A is the path of that LIBSVM file, if you have it.
 bench: .venv/bench
-	$(BIN)/python -m benchmarks.epochs
+	for name in epochs sparse devices operators pgsg network; do $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m benchmarks.default_solver $(A9A)
 
 # SIZE is small, default or paper.
 notebooks: .venv/notebooks
@@ -27,9 +33,9 @@ $(BIN)/python:
 
 # Each stamp records that a set of dependencies is installed.
 .venv/core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(BIN)/python -m pip install -q --no-compile -e .
 	touch $@
 
 .venv/dev .venv/bench .venv/notebooks: .venv/%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(BIN)/python -m pip install -q --no-compile -e ".[$*]"
 	touch $@

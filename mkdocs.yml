@@ -5,7 +5,8 @@ theme:
   name: readthedocs
   highlightjs: false
 exclude_docs: |
-  figures/
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn
@@ -22,6 +23,7 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            extensions: [docs/dataclass_fields.py]
 nav:
   - Getting started: index.md
   - Using it with optax: optax.md

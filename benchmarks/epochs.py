@@ -110,7 +110,7 @@ def against_a_bare_scan() -> None:
                 "together": functools.partial(ours, problem, size, 3, trials=16),
                 "apart": lambda size=size: [jax.block_until_ready(ours(problem, size, 3)) for _ in range(16)],
             },
-            2,
+            7,
         )
         many = trials["together"].best / trials["apart"].best
         table.append([size, mine, bare, mine / bare, many, times["ours"].compile])

@@ -1,3 +1,6 @@
+import gc
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -11,6 +14,11 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+# The suite's time goes into tracing and compiling, with every core busy. None of these changes a result.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000, 50, 100)
 
 
 @pytest.fixture(autouse=True)

@@ -3,7 +3,7 @@
 import importlib.util
 
 if importlib.util.find_spec("sklearn") is None:
-    raise ImportError('`jaxprox.estimators` needs scikit-learn. Run `pip install "jaxprox[sklearn]"`.')
+    raise ImportError("`jaxprox.estimators` needs scikit-learn. Run `pip install scikit-learn`.")
 
 from jaxprox.estimators._models import ProximalClassifier, ProximalRegressor
 

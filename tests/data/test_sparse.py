@@ -8,7 +8,7 @@ import jaxprox as jp
 from jaxprox.data._sparse import SparseRows
 from tests.support import uneven_matrix
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 
 @pytest.mark.parametrize(

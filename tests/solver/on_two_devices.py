@@ -63,6 +63,7 @@ def check_shardings_are_kept(mesh):
 
 
 def main(port=None, rank=None):
+    jax.config.update("jax_disable_most_optimizations", True)
     if port is None:
         jax.config.update("jax_num_cpu_devices", 2)
     else:

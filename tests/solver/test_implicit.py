@@ -9,7 +9,7 @@ import scipy.sparse
 import jaxprox as jp
 from tests.support import regression
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 X, Y = regression(60, 8)
 TRAIN, HELD = slice(40), slice(40, None)
 GROUPS = np.arange(8) // 3

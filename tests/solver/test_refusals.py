@@ -10,7 +10,7 @@ import jaxprox as jp
 from tests.solver.test_solve import START, run
 from tests.support import lasso, regression
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = pytest.mark.usefixtures("standard_promotion", "quick_compilation")
 L1 = jp.prox.L1(0.1)
 
 

@@ -81,6 +81,7 @@ def test_lazy_steps_with_an_intercept_weights_repeats_and_trials():
     )
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_lazy_path_runs_under_vmap_and_grad():
     def final(matrix, strength):
         problem = jp.problems.linear_model(matrix, Y, regularizer=jp.prox.L1(strength))
@@ -109,6 +110,7 @@ PLAIN = {
 
 
 @pytest.mark.parametrize(("make", "phi"), PLAIN.values(), ids=PLAIN)
+@pytest.mark.usefixtures("quick_compilation")
 def test_every_other_method_works_on_sparse_data(make, phi):
     both_ways(make, phi, 8, lazy=False, metrics={}, sampling="cyclic")
 
@@ -118,6 +120,7 @@ def test_large_batches_take_the_plain_step():
     assert type(stepping_engine(problem, START, jp.norm_sgd(0.5, L1), 1000, "reshuffle")) is not LazySteps
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_prox_loss_receives_the_rows_of_sparse_data():
     def fit(matrix):
         problem = jp.Problem(
