@@ -59,7 +59,8 @@ class _Plane(Set):
         size = length(normal)
 
         def weigh(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            gap = (dot(normal, point) - number(self.b, x)) / jnp.where(size == 0, 1, size)
+            # XLA sums in a tree. A dot product in jax 0.7 adds in sequence, which loses digits.
+            gap = (jnp.sum(normal * point) - number(self.b, x)) / jnp.where(size == 0, 1, size)
             gap = jnp.where(gap < 0, 0, gap) if self._one_sided else gap
             return gap / jnp.where(size == 0, 1, size), jnp.abs(gap)
 
