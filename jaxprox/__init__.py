@@ -1,6 +1,10 @@
 """Stochastic and incremental proximal methods for JAX, as optax transformations."""
 
-from jaxprox import data, measures, plot, problems, prox, schedules
+from jaxprox import _moved, data, measures, plot, problems, prox, schedules
+from jaxprox._workflows._batches import solve_batches
+from jaxprox._workflows._implicit import implicit_solution
+from jaxprox._workflows._path import RegularizationPath, max_strength, regularization_path
+from jaxprox._workflows._two_phase import two_phase_pgsg
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import eval_params
 from jaxprox.methods._fista import fista
@@ -13,14 +17,11 @@ from jaxprox.methods._proximal_gradient import proximal_gradient
 from jaxprox.methods._rda import rda
 from jaxprox.methods._svrg import prox_svrg
 from jaxprox.problems._problem import Problem
-from jaxprox.solver._batches import solve_batches
-from jaxprox.solver._implicit import implicit_solution
-from jaxprox.solver._path import RegularizationPath, max_strength, regularization_path
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._solve import solve
-from jaxprox.solver._two_phase import two_phase_pgsg
 
 __version__ = "0.1.0"
+_moved.keep_old_names()
 
 __all__ = [
     "Problem",

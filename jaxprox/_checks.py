@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._pytree import PyTree
+from jaxprox._pytree import PyTree, Scalar
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -91,3 +91,9 @@ def check_finite(name: str, tree: PyTree) -> None:
                 f"`{name}{jax.tree_util.keystr(path)}` must be finite, but holds {np.asarray(leaf)[index]} "
                 f"at index {list(index)}. Remove or replace the NaN and inf values."
             )
+
+
+def check_nonnegative_scalar(name: str, value: Scalar) -> None:
+    """Raises unless `value` is one finite number of at least 0."""
+    check_nonnegative(name, value)
+    check_scalar(name, value)

@@ -16,7 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._tracing import bodies, partial_jvp
+from jaxprox._tracing import bodies, partial_jvp, trace_open
 
 _NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 11)
 
@@ -69,18 +69,13 @@ def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
     from jax.interpreters import partial_eval
 
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    leaves = [*traced.consts, *jax.tree.leaves(args)]
-    # Closed-over values become inputs. Unused work goes, so that it neither runs nor counts against a fit.
-    whole = traced.jaxpr.replace(
-        constvars=[],
-        invars=[*traced.jaxpr.constvars, *traced.jaxpr.invars],
-        debug_info=traced.jaxpr.debug_info._replace(arg_names=("",) * len(leaves)),
-    )
+    whole, constants, structure = trace_open(function, *args)
+    leaves = [*constants, *jax.tree.leaves(args)]
+    # Unused work goes, so that it neither runs nor counts against a fit.
     program, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
     inputs = [leaf for leaf, needed in zip(leaves, used, strict=True) if needed]
     run = _primitive().bind if _fits(program) else _evaluate
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*inputs, program=program))
+    return jax.tree.unflatten(structure, run(*inputs, program=program))
 
 
 def _evaluate(*inputs: Any, program: Any) -> list[Any]:

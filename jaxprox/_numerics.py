@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxprox._pytree import PyTree, Scalar
 
@@ -89,3 +90,91 @@ def value_and_gradient(function: Callable[[PyTree], jax.Array], params: PyTree) 
     """A function's value and its direction of steepest ascent, which JAX conjugates for complex input."""
     value, grads = jax.value_and_grad(function)(params)
     return value, jax.tree.map(jnp.conj, grads)
+
+
+def epsilon(x: PyTree) -> float:
+    """The rounding unit of the coarsest dtype in which a leaf of `x` is stored."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(x)]
+    units = [float(jnp.finfo(dtype).eps) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
+    return max(units, default=float(jnp.finfo(real_dtype(x)).eps))
+
+
+def as_real(value: Scalar, x: PyTree) -> jax.Array:
+    """A hyper-parameter in the real working dtype of `x`."""
+    return jnp.asarray(value).astype(real_dtype(x))
+
+
+@jax.jit
+def length(x: PyTree) -> jax.Array:
+    """The Euclidean norm of a tree, also where its squares overflow or underflow. Its gradient at 0 is 0."""
+    leaves = jax.tree.leaves(widen(x))
+    squares = total([jnp.vdot(leaf, leaf, precision="highest").real for leaf in leaves], x)
+    info = jnp.finfo(jnp.float32 if epsilon(leaves) > 1e-10 else jnp.float64)
+    floor = float(info.tiny) / float(info.eps) ** 2
+
+    def rescaled() -> jax.Array:
+        unit = jnp.where(squares < floor, floor**0.5 * float(info.eps) ** 2, float(info.max) ** 0.75)
+        unit = unit.astype(squares.dtype)
+        small = total([squared_magnitude(leaf * (1 / unit).astype(leaf.dtype)) for leaf in leaves], x)
+        return jnp.where(small == 0, 0, unit * jnp.sqrt(jnp.where(small == 0, 1, small)))
+
+    safe = (squares >= floor) & (squares < jnp.inf)
+    return jax.lax.cond(safe, lambda: jnp.sqrt(jnp.where(safe, squares, 1)), rescaled)
+
+
+def ravel(x: PyTree) -> tuple[jax.Array, Callable[[jax.Array], PyTree]]:
+    """A tree as one vector in its widest working dtype, and the function that undoes that."""
+    leaves, structure = jax.tree.flatten(x)
+    with jax.numpy_dtype_promotion("standard"):
+        dtype = jnp.result_type(*map(working_dtype, leaves))
+    ends = np.cumsum([np.size(leaf) for leaf in leaves])
+
+    def unravel(vector: jax.Array) -> PyTree:
+        parts = [(vector[end - np.size(leaf) : end], leaf) for leaf, end in zip(leaves, ends, strict=True)]
+        return jax.tree.unflatten(
+            structure,
+            [(part if jnp.iscomplexobj(leaf) else part.real).reshape(np.shape(leaf)) for part, leaf in parts],
+        )
+
+    return jnp.concatenate([jnp.ravel(leaf).astype(dtype) for leaf in leaves]), unravel
+
+
+def times(x: jax.Array, factor: jax.Array) -> jax.Array:
+    """A real or complex array times a real one, without implicit promotion."""
+    return x * factor.astype(x.dtype)
+
+
+def clip(x: jax.Array, lower: jax.Array | float, upper: jax.Array | float) -> jax.Array:
+    """Like `jnp.clip`, but the derivative on a bound is that of the inside. NaN stays NaN."""
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: like(factor, leaf) * leaf, tree)
+
+
+def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
+    """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
+    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def select(flag: jax.Array, new: PyTree, old: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
+
+
+def round_up(size: int, per_doubling: int) -> int:
+    """The next of `per_doubling` sizes in each doubling, so that arrays of like size share a compilation."""
+    unit = 2 ** max(size.bit_length() - per_doubling.bit_length(), 0)
+    return -(-size // unit) * unit
+
+
+def entrywise(steps: PyTree, tree: PyTree, power: float = 1) -> PyTree:
+    """`tree` times a power of `steps`, which are one number or a tree like it."""
+    if jax.tree_util.all_leaves([steps]):
+        steps = jax.tree.map(lambda _: steps, tree)
+    return jax.tree.map(lambda step, leaf: like(step**power, leaf) * leaf, steps, tree)
+
+
+def descend(x: PyTree, steps: PyTree, grads: PyTree) -> PyTree:
+    """A gradient step, of one length or of one for each entry."""
+    return jax.tree.map(jnp.subtract, x, entrywise(steps, grads))

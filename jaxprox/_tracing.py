@@ -18,20 +18,6 @@ def bodies(equation: Any) -> Iterator[Any]:
                 yield getattr(item, "jaxpr", item)
 
 
-def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], list[Any]]:
-    """`function` with all the arrays that it closes over as a new first argument, and those arrays.
-
-    `jax.closure_convert` would leave traced integers behind, and a derivative rule outlives their trace.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def call(constants: list[Any], *args: PyTree) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args)))
-
-    return call, list(closed.consts)
-
-
 def partial_jvp(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` with respect to just the leaves whose tangents are not symbolic zeros."""
     zero = ad.Zero | jax.custom_derivatives.SymbolicZero
@@ -49,3 +35,34 @@ def partial_jvp(function: Callable[..., Any], inputs: Any, tangents: Any) -> tup
         )
 
     return jax.jvp(restricted, ({i: leaves[i] for i in moving},), (moving,))
+
+
+@jax.custom_jvp
+def with_value(smooth: jax.Array, exact: jax.Array) -> jax.Array:
+    """`exact`, with the derivative of `smooth`. The two must be equal but for rounding."""
+    return exact
+
+
+with_value.defjvp(lambda primals, tangents: (with_value(*primals), tangents[0]))
+
+
+def trace_open(function: Callable[..., Any], *examples: PyTree) -> tuple[Any, list[Any], Any]:
+    """A jaxpr whose first inputs are all that `function` closes over, those arrays, and the output's tree.
+
+    `jax.closure_convert` would leave traced integers behind, and a derivative rule outlives their trace.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    inputs = [*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    names = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
+    return jaxpr, list(closed.consts), jax.tree.structure(shapes)
+
+
+def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], list[Any]]:
+    """`function` with all the arrays that it closes over as a new first argument, and those arrays."""
+    jaxpr, constants, structure = trace_open(function, *examples)
+
+    def call(constants: list[Any], *args: PyTree) -> Any:
+        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(args)))
+
+    return call, constants

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxprox._checks import check_positive, check_scalar, check_values
-from jaxprox.solver._path import RegularizationPath
+from jaxprox._workflows._path import RegularizationPath
 from jaxprox.solver._result import Result, Status
 
 if TYPE_CHECKING:

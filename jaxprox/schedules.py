@@ -12,10 +12,16 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxprox._checks import check_count, check_positive, check_scalar, check_values, is_traced
+from jaxprox._checks import (
+    check_count,
+    check_nonnegative_scalar,
+    check_positive,
+    check_scalar,
+    check_values,
+    is_traced,
+)
 from jaxprox._pytree import Node, Scalar
 from jaxprox.methods._pgsg import check_prox_step
-from jaxprox.prox._operator import check_size
 
 __all__ = [
     "IncrementalRules",
@@ -99,8 +105,8 @@ def polynomial(scale: Scalar, exponent: Scalar = 1.0, *, offset: Scalar = 1.0) -
         >>> print(jp.schedules.polynomial(2.0, 0.5, offset=4.0)(12))
         0.5
     """
-    check_size("scale", scale)
-    check_size("exponent", exponent)
+    check_nonnegative_scalar("scale", scale)
+    check_nonnegative_scalar("exponent", exponent)
     _check_positive_number("offset", offset)
     return _Polynomial(scale, exponent, offset)
 
@@ -117,7 +123,7 @@ def constant_total(total: Scalar, length: int) -> _Schedule:
         >>> print(schedule(3), schedule(4))
         0.5 0.0
     """
-    check_size("total", total)
+    check_nonnegative_scalar("total", total)
     check_count("length", length, traceable=True)
     return _ConstantTotal(total, length)
 
@@ -133,7 +139,7 @@ def geometric_total(initial: Scalar, total: Scalar) -> _Schedule:
         >>> print(f"{jp.schedules.geometric_total(1.0, 2.0)(3):.3f}")
         0.125
     """
-    check_size("initial", initial)
+    check_nonnegative_scalar("initial", initial)
     _check_positive_number("total", total)
     if not is_traced((initial, total)) and float(initial) > float(total):
         raise ValueError(
@@ -200,8 +206,8 @@ def solodov(
         _check_positive_number(name, value)
     check_values("exponent", exponent, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
     check_scalar("exponent", exponent)
-    check_size("momentum", momentum)
-    check_size("tolerance", tolerance)
+    check_nonnegative_scalar("momentum", momentum)
+    check_nonnegative_scalar("tolerance", tolerance)
     return IncrementalRules(
         _Polynomial(scale, exponent, offset),
         _Polynomial(scale, exponent, offset * prox_ratio ** (-1 / exponent)),
@@ -256,7 +262,7 @@ def pgsg_budget(
     """
     for name, value in {"accuracy": accuracy, "lipschitz": lipschitz, "gap": gap}.items():
         _check_positive_number(name, value)
-    check_size("weak_convexity", weak_convexity)
+    check_nonnegative_scalar("weak_convexity", weak_convexity)
     if prox_step is None:
         prox_step = 0.5 / weak_convexity if weak_convexity else 1.0
     check_prox_step(prox_step, weak_convexity)

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxprox._checks import check_finite, is_traced
+from jaxprox._checks import check_finite, dtype_of, is_traced
 from jaxprox._pytree import PyTree
 from jaxprox.data._sparse import SparseRows, gather
 
@@ -124,3 +125,25 @@ def map_examples(function: Callable[[PyTree], jax.Array], data: PyTree) -> jax.A
     return jax.lax.map(
         jax.checkpoint(lambda index: function(example(data, index))), jnp.arange(count_rows(data))
     )
+
+
+def float_dtype(X: Any) -> Any:
+    """Floats keep their precision as far as JAX allows. Anything else becomes the default float."""
+    dtypes = list(X.dtypes) if hasattr(X, "columns") else [dtype_of(X)] if hasattr(X, "dtype") else []
+    same = (
+        len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype) and jnp.issubdtype(dtypes[0], jnp.floating)
+    )
+    return jax.dtypes.canonicalize_dtype(dtypes[0] if same else float)
+
+
+def spread_examples(batch: PyTree, mesh: Mesh | None) -> PyTree:
+    """Splits the dense arrays of a batch by example over any mesh. XLA then adds up the gradients."""
+    if mesh is None:
+        return batch
+    sharding = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+    def split(column: Any) -> Any:
+        whole = is_sparse(column) or not jnp.ndim(column) or len(column) < mesh.size
+        return column if whole else jax.lax.with_sharding_constraint(column, sharding)
+
+    return jax.tree.map(split, batch, is_leaf=is_sparse)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._numerics import round_up
 from jaxprox._pytree import Node, replace, static
 
 _MAX_WIDTH = 128
@@ -55,7 +56,7 @@ class SparseRows(Node):
         width = _width(lengths)
         counts = np.maximum(-(-lengths // width), 1)
         starts = np.concatenate([[0], np.cumsum(counts)])
-        stored = _round_up(int(starts[-1]) + 1)
+        stored = round_up(int(starts[-1]) + 1, 16)
         if max(stored * width, matrix.shape[1]) >= 2**31:
             raise ValueError(
                 f"`{name}` is too large for 32-bit indices. Feed it in parts to `solve_batches`."
@@ -187,12 +188,6 @@ def _width(lengths: np.ndarray) -> int:
     if len(lengths) and 0 < lengths.max() <= min(1.25 * mean, _MAX_WIDTH):
         return int(lengths.max())
     return int(min(2 ** np.floor(np.log2(max(mean / 2, 1))), _MAX_WIDTH))
-
-
-def _round_up(tiles: int) -> int:
-    """Rounds up by at most a sixteenth, so that matrices with about as many nonzeros share a compilation."""
-    unit = 2 ** max(tiles.bit_length() - 5, 0)
-    return -(-tiles // unit) * unit
 
 
 def _tile_products(columns: jax.Array, values: jax.Array, other: jax.Array) -> jax.Array:

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxprox._numerics import add_scaled, norm
+from jaxprox._engines._base import Engine
+from jaxprox._engines.default._automatic import automatic_engine
+from jaxprox._numerics import add_scaled, descend, norm, round_up
 from jaxprox._pytree import PyTree
 from jaxprox.problems import linear_model
-from jaxprox.problems._problem import Problem
+from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
-from jaxprox.prox._base import Elementwise
+from jaxprox.prox._core._elementwise import Elementwise
 from jaxprox.solver._arguments import as_key
-from jaxprox.solver._automatic import automatic_engine
 from jaxprox.solver._drive import drive
-from jaxprox.solver._engine import Engine
 from jaxprox.solver._loop import Job
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Status
@@ -56,10 +56,10 @@ class UnitFree(Monitor):
         longest = jnp.where(jnp.isinf(rho), jnp.asarray(engine.prox_length(state)), 0.5 / rho)
         steps = jax.tree.map(lambda square: jnp.minimum(1 / square, longest), self.squares)
         step = steps
-        if not phi._is_elementwise:
+        if not phi._traits.is_elementwise:
             step = jnp.min(jnp.stack([leaf.min() for leaf in jax.tree.leaves(steps)]))
             steps = jax.tree.map(lambda _: step, steps)
-        moved = phi.prox(jax.tree.map(lambda x, s, g: x - s * g, params, steps, grads), step)
+        moved = phi.prox(descend(params, steps, grads), step)
         gaps = jax.tree.map(
             lambda gap, s, square: gap / (s * jnp.sqrt(square)),
             add_scaled(params, -1, moved),
@@ -100,8 +100,9 @@ def fit_linear(
 
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # the latter in jax 0.7
     with home.enable_x64(bool(dtype == np.float64)):
-        height = _round_up(rows, _LEAST_ROWS)
-        width = _round_up(features, _LEAST_COLUMNS) if _ignores_zero_columns(regularizer) else features
+        # Rounded sizes let the folds of a data set share one compilation.
+        height = max(round_up(rows, 4), _LEAST_ROWS)
+        width = max(round_up(features, 4), _LEAST_COLUMNS) if _ignores_zero_columns(regularizer) else features
         X, shares = _pad(X, centre, height, width), np.pad(shares, (0, height - rows))
         problem = linear_model(
             X,
@@ -112,7 +113,7 @@ def fit_linear(
             sample_weight=shares,
             delta=float(delta),
         )
-        model: Any = problem.loss
+        model = scores_of(problem)
         coef, intercept = start[0], np.asarray(start[1] + centre @ start[0] - level, dtype)
         coef = np.concatenate([coef, np.zeros((width - features, *coef.shape[1:]))]).astype(dtype)
         squares = np.broadcast_to(_mean_squares(X, shares), coef.T.shape).T
@@ -126,12 +127,6 @@ def fit_linear(
     intercept = intercept + level - centre @ coef if fit_intercept else np.zeros(coef.shape[1:])
     status, residual = Status(int(result.status)), float(result.history["residual"][-1])
     return Solution(coef, np.asarray(intercept, dtype), status, int(result.epochs), residual)
-
-
-def _round_up(size: int, least: int) -> int:
-    """One of four sizes to each doubling, so that the folds of a data set share one compilation."""
-    unit = 2 ** max(size.bit_length() - 3, 0)
-    return max(-(-size // unit) * unit, least)
 
 
 def _ignores_zero_columns(regularizer: Regularizer) -> bool:

@@ -18,7 +18,7 @@ from jaxprox._checks import check_choice, check_count, check_nonnegative, check_
 from jaxprox.estimators._fit import Solution, fit_linear
 from jaxprox.problems._linear import NONSMOOTH
 from jaxprox.prox import Regularizer, Zero
-from jaxprox.prox._base import check_regularizer
+from jaxprox.prox._core._regularizer import check_regularizer
 from jaxprox.solver._result import Status
 
 _FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}

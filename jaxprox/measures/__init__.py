@@ -1,7 +1,6 @@
 """Measures of stationarity and of structure. All run under `jit` and `vmap`."""
 
 from jaxprox.measures._moreau import NearStationarity, moreau_residual, near_stationarity
-from jaxprox.measures._smooth import _prox_residual as _prox_residual
 from jaxprox.measures._smooth import merit, natural_residual, normal_map_residual, subdifferential_distance
 from jaxprox.measures._structure import identification_epoch, rank, sparsity
 

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import jax
 
-from jaxprox._checks import check_count, check_inexact, is_traced
+from jaxprox._checks import check_count, check_inexact, check_nonnegative_scalar, is_traced
+from jaxprox._numerics import as_real
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._pgsg import check_prox_step
-from jaxprox.problems._linear import LinearLoss
 from jaxprox.problems._problem import Problem, check_problem
-from jaxprox.prox._bundle import Enclosure, enclose
-from jaxprox.prox._operator import check_size, number
+from jaxprox.prox._routines._bundle import Enclosure, enclose
 
 
 class NearStationarity(NamedTuple):
@@ -21,7 +20,7 @@ class NearStationarity(NamedTuple):
 
 
 def is_known_convex(problem: Problem) -> bool:
-    return isinstance(problem.loss, LinearLoss) and problem.loss.kind != "tanh" and problem.prox_loss is None
+    return problem._scored is not None and problem._scored.is_convex and problem.prox_loss is None
 
 
 def moreau_bound(
@@ -37,8 +36,8 @@ def moreau_bound(
 
     The extra iterations run only while the bounds leave open whether that length is within `tol`.
     """
-    problem, step = jax.lax.stop_gradient((problem._sampled(), number(prox_step, params)))
-    target = step * number(0 if tol is None else jax.lax.stop_gradient(tol), params)
+    problem, step = jax.lax.stop_gradient((problem._sampled(), as_real(prox_step, params)))
+    target = step * as_real(0 if tol is None else jax.lax.stop_gradient(tol), params)
 
     def enough(found: Enclosure, count: jax.Array) -> jax.Array:
         decided = (target < found.lower) | (found.upper <= target)
@@ -91,14 +90,14 @@ def moreau_residual(
             "added. Pass 0.0 for a convex loss."
         )
     modulus = 0.0 if weak_convexity is None else weak_convexity
-    check_size("weak_convexity", modulus)
+    check_nonnegative_scalar("weak_convexity", modulus)
     own = problem.regularizer.weak_convexity
     if not is_traced(own) and own == float("inf"):
         raise ValueError(
             "`problem` must have a weakly convex regulariser for its Moreau envelope to have a gradient; "
             f"got {problem.regularizer!r}."
         )
-    both = number(modulus, params) + number(own, params) if is_traced((modulus, own)) else modulus + own
+    both = as_real(modulus, params) + as_real(own, params) if is_traced((modulus, own)) else modulus + own
     check_prox_step(prox_step, both, "the `weak_convexity` of loss and regulariser together")
     return _compiled_bound(problem, params, prox_step, modulus, max_iterations)
 
@@ -126,4 +125,4 @@ def near_stationarity(
     residual = moreau_residual(
         problem, params, prox_step, weak_convexity=weak_convexity, max_iterations=max_iterations
     )
-    return NearStationarity(number(prox_step, residual) * residual, residual)
+    return NearStationarity(as_real(prox_step, residual) * residual, residual)

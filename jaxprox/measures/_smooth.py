@@ -3,12 +3,11 @@
 import jax
 import jax.numpy as jnp
 
-from jaxprox._checks import check_choice, check_positive, is_traced
-from jaxprox._numerics import add_scaled, like, norm, value_and_gradient, widen
+from jaxprox._checks import check_choice, check_nonnegative_scalar, check_positive, is_traced
+from jaxprox._numerics import add_scaled, as_real, epsilon, like, norm, value_and_gradient, widen
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.prox import Regularizer
-from jaxprox.prox._operator import check_size, epsilon, number
 
 
 def _loss_and_gradient(problem: Problem, params: PyTree) -> tuple[jax.Array, PyTree]:
@@ -21,7 +20,7 @@ def _loss_and_gradient(problem: Problem, params: PyTree) -> tuple[jax.Array, PyT
     return value_and_gradient(problem._full_loss, params)
 
 
-def _prox_residual(regularizer: Regularizer, params: PyTree, grads: PyTree, step: Scalar) -> jax.Array:
+def prox_residual(regularizer: Regularizer, params: PyTree, grads: PyTree, step: Scalar) -> jax.Array:
     length = norm(add_scaled(params, -1, regularizer.prox(add_scaled(params, -step, grads), step)))
     return length / like(step, length)
 
@@ -42,7 +41,7 @@ def natural_residual(problem: Problem, params: PyTree, step: Scalar = 1.0) -> ja
     """
     check_positive("step", step)
     grads = _loss_and_gradient(problem, params)[1]
-    return _prox_residual(problem.regularizer, params, grads, step)
+    return prox_residual(problem.regularizer, params, grads, step)
 
 
 def _normal_map(problem: Problem, z: PyTree, prox_step: Scalar) -> tuple[jax.Array, jax.Array]:
@@ -51,7 +50,7 @@ def _normal_map(problem: Problem, z: PyTree, prox_step: Scalar) -> tuple[jax.Arr
     check_positive("prox_step", prox_step)
     x = problem.regularizer.prox(widen(z), prox_step)
     loss, grads = _loss_and_gradient(problem, x)
-    objective = number(loss, x) + problem.regularizer.value(x)
+    objective = as_real(loss, x) + problem.regularizer.value(x)
     return objective, norm(add_scaled(grads, 1 / prox_step, add_scaled(z, -1, x)))
 
 
@@ -84,7 +83,7 @@ def merit(
         method: Whose analysis sets `c`. `"norm_sgd"` has `1 / (2 + 2 lam² L²)`. `"norm_prr"` has
             `(1 - 4 lam rho) / (2 (1 - 2 lam rho + lam² L²))` for a `rho`-weakly convex regulariser.
     """
-    check_size("lipschitz", lipschitz)
+    check_nonnegative_scalar("lipschitz", lipschitz)
     check_choice("method", method, ("norm_sgd", "norm_prr"))
     objective, residual = _normal_map(problem, z, prox_step)
     rho = problem.regularizer.weak_convexity if method == "norm_prr" else 0.0
@@ -93,7 +92,7 @@ def merit(
             f"`prox_step` must be below 1 / (4 * weak_convexity) = {0.25 / float(rho):g} for the merit "
             f"function of `norm_prr`, got {prox_step}."
         )
-    lam, rho, lipschitz = (number(value, z) for value in (prox_step, rho, lipschitz))
+    lam, rho, lipschitz = (as_real(value, z) for value in (prox_step, rho, lipschitz))
     weight = (1 - 4 * lam * rho) / (2 * (1 - 2 * lam * rho + (lam * lipschitz) ** 2))
     return objective + weight * lam / 2 * residual**2
 
@@ -115,7 +114,7 @@ def subdifferential_distance(problem: Problem, params: PyTree) -> jax.Array:
         2.0
     """
     grads, phi = widen(_loss_and_gradient(problem, params)[1]), problem.regularizer
-    if not phi._is_elementwise:
+    if not phi._traits.is_elementwise:
         raise ValueError(
             "`problem` must have a regulariser that is a sum over entries, such as `L1` or `Box`; got "
             f"{phi!r}. `natural_residual` and `normal_map_residual` bound the distance from both sides."

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._numerics import norm, real_dtype, widen
+from jaxprox._checks import check_nonnegative_scalar
+from jaxprox._numerics import as_real, epsilon, norm, real_dtype, widen
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._operator import check_size, epsilon, number
 
 
 def sparsity(params: PyTree) -> jax.Array:
@@ -47,8 +47,8 @@ def rank(matrix: jax.Array, *, tolerance: Scalar | None = None) -> jax.Array:
         # A bound that grows with the number of rows would, in float32, swallow real directions of tall data.
         tolerance = (8 * epsilon(wide) + epsilon(matrix) / 2) * norm(wide)
     else:
-        check_size("tolerance", tolerance)
-    return jnp.where(jnp.all(jnp.isfinite(wide)), jnp.sum(values > number(tolerance, wide)), -1)
+        check_nonnegative_scalar("tolerance", tolerance)
+    return jnp.where(jnp.all(jnp.isfinite(wide)), jnp.sum(values > as_real(tolerance, wide)), -1)
 
 
 def identification_epoch(iterates: PyTree) -> jax.Array:

@@ -9,7 +9,7 @@ import optax
 from jaxprox._numerics import add_scaled, inner, real_dtype
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.methods._base import Method, Rate, check_rate, own_copy, rate_at, zero_count
-from jaxprox.prox._base import Regularizer, check_regularizer
+from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 
 
 class FISTAState(NamedTuple):

@@ -11,8 +11,8 @@ from jaxprox._numerics import add_scaled, real_dtype, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.methods._base import Method, Rate, advance, check_rate, own_copy, rate_at, zero_count
 from jaxprox.prox import Regularizer, Zero
-from jaxprox.prox._base import check_regularizer
 from jaxprox.prox._constrained import constrained_prox
+from jaxprox.prox._core._regularizer import check_regularizer
 
 
 class IncrementalState(NamedTuple):
@@ -90,7 +90,7 @@ class Incremental(Method):
 
 def _check_constraint(constraint: Regularizer) -> None:
     check_regularizer("constraint", constraint)
-    if not constraint._is_set:
+    if not constraint._traits.is_set:
         raise ValueError(
             f"`constraint` must be a set, such as `jaxprox.prox.L2Ball(1.0)`; got {constraint!r}. "
             "Move a penalty into the loss or `prox_loss`, and make a set of your own with "

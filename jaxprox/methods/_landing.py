@@ -16,7 +16,7 @@ from jaxprox.prox import Regularizer
 
 def updates_towards(target: PyTree, params: PyTree, regularizer: Regularizer) -> PyTree:
     """The updates that take `params` to `target`, in the dtypes of `params`."""
-    if regularizer._is_finite or any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
+    if regularizer._traits.is_finite or any(map(jnp.iscomplexobj, jax.tree.leaves(params))):
         return cast_like(add_scaled(target, -1, params), params)
 
     def rounded(tree: PyTree) -> PyTree:
@@ -27,7 +27,7 @@ def updates_towards(target: PyTree, params: PyTree, regularizer: Regularizer) ->
     landing = rounded(jax.tree.map(jnp.add, old, updates))
     # A prox of step 0 projects on the domain. If that is cheap, it also catches an entry that starts
     # outside and falls short, as after an epoch of `prox_rr`. If not, no entry may pass its target.
-    if regularizer._is_elementwise:
+    if regularizer._traits.is_elementwise:
         inside = rounded(regularizer.prox(landing, 0.0))
     else:
         inside = jax.tree.map(

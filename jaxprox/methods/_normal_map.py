@@ -10,7 +10,7 @@ from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
 from jaxprox._numerics import add_scaled, like, widen
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import Method, Rate, advance, as_transformation, check_rate, rate_at, zero_count
-from jaxprox.prox._base import Regularizer, check_regularizer
+from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 
 
 class NormalMapState(NamedTuple):

@@ -12,6 +12,7 @@ import optax
 from jaxprox._checks import (
     check_choice,
     check_count,
+    check_nonnegative_scalar,
     check_positive,
     check_scalar,
     check_values,
@@ -21,8 +22,7 @@ from jaxprox._numerics import add_scaled, norm, real_dtype, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.methods._base import Method, own_copy, zero_count
 from jaxprox.prox import Regularizer, Zero
-from jaxprox.prox._base import check_regularizer
-from jaxprox.prox._operator import check_size
+from jaxprox.prox._core._regularizer import check_regularizer
 
 
 class Draw(NamedTuple):
@@ -104,7 +104,7 @@ class Guided(Method):
         count = state.inner.astype(gamma.dtype) + 1
         share = 2 / (count * (count + 1))
         center = add_scaled(state.center, share, state.weighted_sum)
-        if not self.regularizer._is_finite:
+        if not self.regularizer._traits.is_finite:
             # A mean of feasible points is feasible but for rounding, and for an infeasible start.
             center = self.regularizer.prox(center, 0.0)
         outer = optax.safe_increment(state.outer)
@@ -238,7 +238,7 @@ def pgsg(
         problems*, algorithms 1 and 2.
     """
     regularizer = _checked(regularizer, output)
-    check_size("weak_convexity", weak_convexity)
+    check_nonnegative_scalar("weak_convexity", weak_convexity)
     check_prox_step(prox_step, weak_convexity)
     check_prox_step(prox_step, regularizer.weak_convexity, "the regulariser's `weak_convexity`")
     check_inner_steps("inner_steps", inner_steps)

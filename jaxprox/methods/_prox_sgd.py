@@ -8,7 +8,7 @@ import optax
 from jaxprox._numerics import add_scaled
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._base import Method, Rate, check_rate, rate_at, zero_count
-from jaxprox.prox._base import Regularizer, check_regularizer
+from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 
 
 class ProxSGDState(NamedTuple):

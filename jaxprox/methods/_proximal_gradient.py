@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._checks import check_positive, check_scalar, check_values
-from jaxprox._numerics import add_scaled, cast_like, inner, real_dtype, widen
+from jaxprox._numerics import add_scaled, as_real, cast_like, epsilon, inner, real_dtype, widen
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._base import Method, zero_count
-from jaxprox.prox._base import Regularizer, check_regularizer
-from jaxprox.prox._operator import epsilon, number
+from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 
 # Only a loss that is NaN or discontinuous at the point exhausts this many halvings.
 _MAX_BACKTRACKS = 100
@@ -30,7 +29,7 @@ class ProximalGradient(Method):
     growth: Scalar
 
     def start(self, params: PyTree) -> ProximalGradientState:
-        return ProximalGradientState(number(self.initial_rate, params), zero_count())
+        return ProximalGradientState(as_real(self.initial_rate, params), zero_count())
 
     def step(
         self,
@@ -66,7 +65,7 @@ class ProximalGradient(Method):
         point = jax.lax.cond(backtracks > 0, lambda: attempt(self, params, grads, rate), lambda: first)
         # Where a constraint holds the point, every rate passes. It must not grow until the prox is rounding.
         held = _is_rounding(add_scaled(point, -1, x), x) & (rate**2 * inner(g, g) >= inner(x, x))
-        grown = jnp.minimum(rate * number(fixed.growth, x), float(jnp.finfo(rate.dtype).max) ** 0.5)
+        grown = jnp.minimum(rate * as_real(fixed.growth, x), float(jnp.finfo(rate.dtype).max) ** 0.5)
         return point, ProximalGradientState(jnp.where(held, rate, grown), backtracks)
 
     def prox_length(self) -> Scalar:

@@ -9,7 +9,7 @@ from jaxprox._checks import check_count
 from jaxprox._numerics import add_scaled, cast_like, value_and_gradient, widen
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._base import Method, Rate, advance, check_rate, rate_at, zero_count
-from jaxprox.prox._base import Regularizer, check_regularizer
+from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 
 
 class SVRGState(NamedTuple):

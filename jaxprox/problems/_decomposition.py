@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxprox._checks import check_nonnegative_scalar
 from jaxprox._pytree import Node, PyTree, Scalar, static
 from jaxprox.problems._planted import (
     Planted,
@@ -21,7 +22,6 @@ from jaxprox.problems._planted import (
 )
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import L1, Nuclear, Separable
-from jaxprox.prox._operator import check_size
 
 
 class _Misfit(Node):
@@ -63,8 +63,8 @@ def low_rank_plus_sparse(matrix: Any, nuclear: Scalar, l1: Scalar) -> Problem:
         the frames are columns.
     """
     matrix = real_array("matrix", matrix, 2, "a matrix with a row for each example")
-    check_size("nuclear", nuclear)
-    check_size("l1", l1)
+    check_nonnegative_scalar("nuclear", nuclear)
+    check_nonnegative_scalar("l1", l1)
     regularizer = Separable({"low_rank": Nuclear(nuclear), "sparse": L1(l1)})
     return Problem(_Misfit(len(matrix)), (matrix, np.arange(len(matrix), dtype=np.int32)), regularizer)
 
@@ -93,7 +93,7 @@ def planted_low_rank_plus_sparse(
     random = generator(key, rows=rows, columns=columns, rank=rank)
     check_rank(rank, rows, columns)
     check_share("corruption", corruption)
-    check_size("noise", noise)
+    check_nonnegative_scalar("noise", noise)
     shape = (rows, columns)
     low_rank = random.standard_normal((rows, rank)) @ random.standard_normal((rank, columns)) / rank**0.5
     spikes = random.choice([-1, 1], shape) * random.uniform(2, 4, shape)

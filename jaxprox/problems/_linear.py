@@ -1,19 +1,20 @@
 """Linear models: a loss of `X @ w` and the targets."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxprox._checks import check_choice, check_positive, check_scalar, check_values, dtype_of, is_traced
+from jaxprox._checks import check_choice, check_positive, check_scalar, check_values, is_traced
 from jaxprox._numerics import working_dtype
-from jaxprox._pytree import Node, PyTree, Scalar, replace, static
-from jaxprox.data._arrays import as_array, check_rows, is_sparse
+from jaxprox._pytree import PyTree, Scalar, replace, static
+from jaxprox.data._arrays import as_array, check_rows, float_dtype, is_sparse
 from jaxprox.problems._labels import encode_labels
 from jaxprox.problems._problem import Problem
+from jaxprox.problems._scores import ScoreLoss
 from jaxprox.prox import Regularizer, Separable, Zero
 
 BINARY = ("logistic", "tanh", "hinge")
@@ -41,8 +42,8 @@ def _folded_dot(a: jax.Array, b: jax.Array) -> jax.Array:
 _folded_dot.defjvps(lambda tangent, _, a, b: tangent @ b, lambda tangent, _, a, b: a @ tangent)
 
 
-class LinearLoss(Node):
-    """The mean loss of a batch `(X, y)` or `(X, y, weights)`. The solvers recognise it and exploit its form.
+class LinearLoss(ScoreLoss):
+    """The mean loss of a batch `(X, y)` or `(X, y, weights)`.
 
     `classes` holds the original labels as numbers (NaN where they are not numbers), for encoding more data.
     """
@@ -51,14 +52,16 @@ class LinearLoss(Node):
     classes: jax.Array | None
     kind: str = static()
     fit_intercept: bool = static()
-    _is_light: ClassVar[bool] = True
 
-    def __call__(self, params: PyTree, batch: tuple[Any, ...]) -> jax.Array:
-        X, *targets = batch
-        return jnp.mean(self.pointwise(self.predict(params, X), *targets))
+    @property
+    def has_one_score(self) -> bool:
+        return self.kind != "softmax"
 
-    def split(self, params: PyTree, features: int) -> tuple[jax.Array, jax.Array | None]:
-        """The coefficients and the intercept, after a check of their shapes."""
+    @property
+    def is_convex(self) -> bool:
+        return self.kind != "tanh"
+
+    def split(self, params: PyTree, features: int) -> tuple[Any, Any]:
         outputs = (len(self.classes),) if self.kind == "softmax" and self.classes is not None else ()
         wanted: Any = (features, *outputs)
         example = f"jnp.zeros({wanted})"
@@ -71,14 +74,16 @@ class LinearLoss(Node):
             )
         return (params["coef"], params["intercept"]) if self.fit_intercept else (params, None)
 
-    def join(self, coef: jax.Array, intercept: jax.Array | None) -> PyTree:
+    def join(self, coef: Any, intercept: Any) -> PyTree:
         return {"coef": coef, "intercept": intercept} if self.fit_intercept else coef
 
+    def on_coef(self, regularizer: Regularizer) -> Regularizer:
+        return Separable({"coef": regularizer, "intercept": None}) if self.fit_intercept else regularizer
+
     def coef_regularizer(self, regularizer: Regularizer) -> Regularizer | None:
-        """What a regulariser of the parameters does to the coefficients, if it leaves any intercept free."""
         if not self.fit_intercept or isinstance(regularizer, Zero):
             return regularizer
-        parts = regularizer.tree_of_regularizers if isinstance(regularizer, Separable) else None
+        parts = regularizer.tree_of_regularizers if type(regularizer) is Separable else None
         return parts["coef"] if isinstance(parts, dict) and parts.get("intercept", 0) is None else None
 
     def predict(self, params: PyTree, X: Any) -> jax.Array:
@@ -90,7 +95,6 @@ class LinearLoss(Node):
         return scores if intercept is None else scores + jnp.asarray(intercept).astype(dtype)[None]
 
     def pointwise(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
-        """Each example's loss, from its score."""
         if weights is not None:
             return weights.astype(scores.dtype) * self.pointwise(scores, y)
         if self.kind == "softmax":
@@ -109,13 +113,9 @@ class LinearLoss(Node):
                 return optax.losses.huber_loss(scores, y, delta=jnp.asarray(self.delta).astype(y.dtype))
         return jnp.abs(scores - y)
 
-    def slopes(self, scores: jax.Array, *targets: jax.Array) -> jax.Array:
-        """The derivative of each example's loss with respect to its score."""
-        return jax.grad(lambda s: jnp.sum(self.pointwise(s, *targets)))(scores)
-
     def prepare(self, X: Any, y: Any, sample_weight: Any = None) -> tuple["LinearLoss", tuple[Any, ...]]:
         """Checks and encodes raw data. The first call learns the classes; later ones must keep to them."""
-        X = as_array("X", X, _float_dtype(X))
+        X = as_array("X", X, float_dtype(X))
         if len(X.shape) != 2 or (X.shape[1] == 0 and X.shape[0] > 0):
             raise ValueError(
                 f"`X` must have a row for each example and a column for each feature, got shape {X.shape}. "
@@ -136,15 +136,6 @@ class LinearLoss(Node):
             loss = replace(self, classes=classes)
         y = as_array("y", y, np.int32 if self.kind == "softmax" else dtype)
         return loss, (X, y) if sample_weight is None else (X, y, _weights(sample_weight, X, dtype))
-
-
-def _float_dtype(X: Any) -> Any:
-    """Floats keep their precision as far as JAX allows. Anything else becomes the default float."""
-    dtypes = list(X.dtypes) if hasattr(X, "columns") else [dtype_of(X)] if hasattr(X, "dtype") else []
-    same = (
-        len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype) and jnp.issubdtype(dtypes[0], jnp.floating)
-    )
-    return jax.dtypes.canonicalize_dtype(dtypes[0] if same else float)
 
 
 def _weights(sample_weight: Any, X: Any, dtype: Any) -> jax.Array:
@@ -211,6 +202,4 @@ def linear_model(
     model, data = LinearLoss(delta, None, loss, bool(fit_intercept)).prepare(X, y, sample_weight)
     # The data is checked already, and a second pass over it would cost as much as a solver's iteration.
     problem = replace(Problem(model, None, regularizer, smooth=loss not in NONSMOOTH), data=data)
-    if fit_intercept and regularizer is not None:
-        return replace(problem, regularizer=Separable({"coef": regularizer, "intercept": None}))
-    return problem
+    return problem if regularizer is None else replace(problem, regularizer=model.on_coef(regularizer))

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 from jax.tree_util import Partial
 
+from jaxprox._checks import check_nonnegative_scalar
 from jaxprox._pytree import Scalar
 from jaxprox.data._arrays import check_rows
 from jaxprox.data._stream import Stream
@@ -24,7 +25,6 @@ from jaxprox.problems._planted import (
 )
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer
-from jaxprox.prox._operator import check_size
 
 Batch = tuple[jax.Array, jax.Array]
 
@@ -128,7 +128,7 @@ def population_phase_retrieval(
     """
     signal = real_array("signal", signal, 1, "a vector")
     check_share("corruption", corruption)
-    check_size("noise", noise)
+    check_nonnegative_scalar("noise", noise)
     levels = jax.device_put(_gaussian_levels().astype(signal.dtype))
     stream = Stream(Partial(_measure, signal, levels, corruption, noise), epoch_size)
     return Problem(_loss, stream, regularizer, smooth=False)
@@ -163,7 +163,7 @@ def planted_phase_retrieval(
     """
     random = generator(key, features=features, measurements=1 if measurements is None else measurements)
     check_share("corruption", corruption)
-    check_size("noise", noise)
+    check_nonnegative_scalar("noise", noise)
     signal = random.standard_normal(features)
     truth, start = on_device((signal, signal + 0.5 * random.standard_normal(features)))
     if measurements is None:

@@ -11,8 +11,7 @@ import scipy.sparse
 from jaxprox._checks import check_count, check_scalar, check_values, dtype_of, is_traced
 from jaxprox._numerics import norm, widen, working_dtype
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.data._arrays import as_array
-from jaxprox.problems._linear import _float_dtype
+from jaxprox.data._arrays import as_array, float_dtype
 from jaxprox.problems._problem import Problem
 
 
@@ -70,7 +69,7 @@ def real_array(name: str, value: Any, axes: int, layout: str) -> jax.Array:
         raise TypeError(f"`{name}` must be dense here. Convert it with `.toarray()`.")
     if is_traced(value) and jnp.iscomplexobj(value):
         raise TypeError(f"`{name}` must be real, but its dtype is {value.dtype}.")
-    array = as_array(name, value, working_dtype(_float_dtype(value)))
+    array = as_array(name, value, working_dtype(float_dtype(value)))
     if array.ndim != axes or 0 in array.shape:
         raise ValueError(f"`{name}` must be {layout}, and not empty; got shape {array.shape}.")
     return array
@@ -102,7 +101,7 @@ def stored_entries(name: str, matrix: Any) -> tuple[tuple[int, int], tuple[np.nd
     entries = (
         rows.astype(np.int32),
         columns.astype(np.int32),
-        values.astype(working_dtype(_float_dtype(values))),
+        values.astype(working_dtype(float_dtype(values))),
     )
     return (int(matrix.shape[0]), int(matrix.shape[1])), entries
 

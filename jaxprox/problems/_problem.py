@@ -12,8 +12,9 @@ from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import as_data, count_rows, map_examples, row_elements, take
 from jaxprox.data._stream import Stream
+from jaxprox.problems._scores import ScoreLoss
 from jaxprox.prox import Regularizer, Zero
-from jaxprox.prox._base import check_regularizer
+from jaxprox.prox._core._regularizer import check_regularizer
 
 # A pass over more data than this goes in slices, since a network's activations dwarf its inputs.
 _WHOLE_ELEMENTS = 2**22
@@ -78,13 +79,22 @@ class Problem(Node):
         """`ceil(N / batch_size)` for `N` examples. `None` means the batch size that `solve` defaults to."""
         return -(-self._size // self._batch_size(batch_size))
 
+    # Other packages of the library may use the members from here to `_full_loss`, and no other private one.
+
+    @property
+    def _scored(self) -> ScoreLoss | None:
+        """The loss, if it is made of scores and the data is its batch `(X, *targets)`."""
+        return self.loss if isinstance(self.loss, ScoreLoss) and isinstance(self.data, tuple | list) else None
+
     @property
     def _size(self) -> int:
+        """The examples in an epoch."""
         if isinstance(self.data, Stream):
             return int(self.data.epoch_size)
         return 1 if self.data is None else count_rows(self.data)
 
     def _batch_size(self, batch_size: int | None) -> int:
+        """The checked `batch_size`, or its default."""
         if batch_size is None:
             return self._size if self.prox_loss is None else 1
         check_count("batch_size", batch_size)
@@ -95,6 +105,7 @@ class Problem(Node):
         return replace(self, data=self.data._evaluation_sample()) if isinstance(self.data, Stream) else self
 
     def _batch_loss(self, params: PyTree, batch: PyTree) -> jax.Array:
+        """`loss`, checked to be a real scalar, in its working dtype."""
         value = self.loss(params, batch)
         if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
             raise ValueError(
@@ -106,10 +117,27 @@ class Problem(Node):
         return widen(value)
 
     def _example_regularizer(self, example: PyTree) -> Regularizer:
+        """`prox_loss`, checked to give a regulariser."""
         assert self.prox_loss is not None
         term = self.prox_loss(example)
         check_regularizer("prox_loss(example)", term)
         return term
+
+    def _full_loss(self, params: PyTree) -> jax.Array:
+        """The objective without the regulariser."""
+        data = self._sampled().data
+        size = 1 if data is None else count_rows(data)
+        light = isinstance(self.loss, ScoreLoss)
+        if light or size <= _SLICE_ROWS or size * row_elements(data) <= _WHOLE_ELEMENTS:
+            return self._whole_loss(params, data)
+
+        @jax.checkpoint
+        def share(indices: jax.Array) -> jax.Array:
+            return self._whole_loss(params, take(data, indices)) * (indices.size / size)
+
+        full = size // _SLICE_ROWS * _SLICE_ROWS
+        value = jnp.sum(jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
+        return value + share(jnp.arange(full, size)) if full < size else value
 
     def _whole_loss(self, params: PyTree, batch: PyTree) -> jax.Array:
         """The mean over a batch of `loss` and `prox_loss` together."""
@@ -122,22 +150,6 @@ class Problem(Node):
 
         return value + jnp.mean(map_examples(term, batch)).astype(value.dtype)
 
-    def _full_loss(self, params: PyTree) -> jax.Array:
-        """The objective without the regulariser."""
-        data = self._sampled().data
-        size = 1 if data is None else count_rows(data)
-        light = getattr(self.loss, "_is_light", False)
-        if light or size <= _SLICE_ROWS or size * row_elements(data) <= _WHOLE_ELEMENTS:
-            return self._whole_loss(params, data)
-
-        @jax.checkpoint
-        def share(indices: jax.Array) -> jax.Array:
-            return self._whole_loss(params, take(data, indices)) * (indices.size / size)
-
-        full = size // _SLICE_ROWS * _SLICE_ROWS
-        value = jnp.sum(jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
-        return value + share(jnp.arange(full, size)) if full < size else value
-
 
 def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
@@ -145,3 +157,9 @@ def check_problem(problem: Any) -> None:
             f"`problem` must be a `jaxprox.Problem`, got {type(problem).__name__}. Wrap a loss as "
             "`Problem(loss, data)`."
         )
+
+
+def scores_of(problem: Problem) -> ScoreLoss:
+    """The loss of a problem that is known to be made of scores."""
+    assert problem._scored is not None
+    return problem._scored

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxprox._checks import check_count, check_values
+from jaxprox._checks import check_count, check_nonnegative_scalar, check_values
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import take
 from jaxprox.data._stream import Stream
@@ -15,7 +15,6 @@ from jaxprox.problems._linear import linear_model
 from jaxprox.problems._planted import Planted, check_share, choose, generator, on_device, relative_distance
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.prox import CappedSimplex, Separable
-from jaxprox.prox._operator import check_size
 
 
 class _Weighted(Node):
@@ -101,7 +100,7 @@ def planted_trimmed_estimation(
     """
     random = generator(key, examples=examples, features=features)
     check_share("corruption", corruption)
-    check_size("noise", noise)
+    check_nonnegative_scalar("noise", noise)
     outliers = choose(random, examples, corruption)
     if not (inliers := int(np.sum(~outliers))):
         raise ValueError(f"`corruption` is {corruption}, which leaves no inlier. Lower it.")

@@ -1,21 +1,18 @@
 """Regularisers: penalties and sets, each with a value and a proximal operator."""
 
-from jaxprox.prox._base import Regularizer
-from jaxprox.prox._bounds import Box, NonNegative
 from jaxprox.prox._calculus import MoreauEnvelope, PlusLinear, PlusQuadratic, Scaled, Shifted
-from jaxprox.prox._custom import Custom, Projection
+from jaxprox.prox._core._regularizer import Regularizer
+from jaxprox.prox._custom import Custom, Iterative, Projection
 from jaxprox.prox._discrete import Grid, KSparse, NMSparse
-from jaxprox.prox._elementwise import L1, ElasticNet, SquaredL2, Zero
+from jaxprox.prox._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2, Zero
 from jaxprox.prox._groups import GroupL2, GroupMCP, SparseGroup
 from jaxprox.prox._intersection import Intersection, Restricted
-from jaxprox.prox._iterative import Iterative
-from jaxprox.prox._linear import AffineSet, HalfSpace, Hyperplane, SecondOrderCone
+from jaxprox.prox._linear import AffineSet, CappedSimplex, HalfSpace, Hyperplane, SecondOrderCone, Simplex
 from jaxprox.prox._losses import AbsQuadratic, AbsResidual, Hinge
 from jaxprox.prox._matrices import LowRank, Nuclear, NuclearBall, Orthonormal, PSDCone, SingularValues
 from jaxprox.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum, StudentT
 from jaxprox.prox._norms import L2, L1Ball, L2Ball, LInf, LInfBall, Sphere
 from jaxprox.prox._ordered import FusedLasso, Monotone, SortedL1, TotalVariation1D
-from jaxprox.prox._simplex import CappedSimplex, Simplex
 from jaxprox.prox._smooth import Huber, LogBarrier, Quadratic
 from jaxprox.prox._transforms import AlongAxis, Conjugate, Rotated
 from jaxprox.prox._trees import Masked, Separable

@@ -7,15 +7,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_finite, check_nonnegative, check_positive, check_scalar, is_traced
-from jaxprox._numerics import add_scaled, cast_like, like, squared_magnitude, total, widen
+from jaxprox._checks import (
+    check_finite,
+    check_nonnegative,
+    check_nonnegative_scalar,
+    check_positive,
+    check_scalar,
+    is_traced,
+)
+from jaxprox._numerics import (
+    add_scaled,
+    as_real,
+    cast_like,
+    epsilon,
+    length,
+    like,
+    squared_magnitude,
+    times,
+    total,
+    widen,
+)
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import Regularizer, Rule, map_leaves
-from jaxprox.prox._elementwise import SquaredL2, times
-from jaxprox.prox._operator import check_size, epsilon, length, number, value_near, with_value
+from jaxprox._tracing import with_value
+from jaxprox.prox._core._fields import map_leaves
+from jaxprox.prox._core._operator import value_near
+from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper
+from jaxprox.prox._elementwise import SquaredL2
 
 
-class Shifted(Rule):
+class Shifted(Wrapper):
     """`phi(x - center)`: a penalty on the distance from `center`, or a set around it.
 
     Args:
@@ -39,7 +59,7 @@ class Shifted(Rule):
 
     def value(self, x: PyTree) -> jax.Array:
         offsets = self._offsets(x)
-        if self._is_finite:
+        if self._traits.is_finite:
             return self.regularizer.value(offsets)
         return value_near(self.regularizer, offsets, 2 * epsilon(x) * (length(x) + length(offsets)))
 
@@ -58,9 +78,9 @@ class Shifted(Rule):
         return cast_like(self.regularizer.subgradient(self._offsets(x)), x)
 
 
-def _moduli(rule: Rule, field: Scalar) -> tuple[Any, Any, Any]:
+def _moduli(wrapper: Wrapper, field: Scalar) -> tuple[Any, Any, Any]:
     """NumPy, or JAX if something is traced, with the inner weak convexity and a field as its arrays."""
-    values = rule.regularizer.weak_convexity, field
+    values = wrapper.regularizer.weak_convexity, field
     library = jnp if is_traced(values) else np
     return library, library.asarray(values[0], float), library.asarray(field, float)
 
@@ -68,10 +88,10 @@ def _moduli(rule: Rule, field: Scalar) -> tuple[Any, Any, Any]:
 def _map_step(function: Callable[[Any], Any], step: PyTree, x: PyTree) -> PyTree:
     """Changes a step, or each of a tree of steps."""
     check_nonnegative("step", step)
-    return jax.tree.map(lambda one: function(number(one, x)), step)
+    return jax.tree.map(lambda one: function(as_real(one, x)), step)
 
 
-class Scaled(Rule):
+class Scaled(Wrapper):
     """`factor * phi(x)`. Where `phi` is `inf` it stays so, even at a factor of 0.
 
     Args:
@@ -83,16 +103,16 @@ class Scaled(Rule):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_size("factor", self.factor)
+        check_nonnegative_scalar("factor", self.factor)
 
     def value(self, x: PyTree) -> jax.Array:
         value = self.regularizer.value(x)
         return jnp.where(
-            value == jnp.inf, value, number(self.factor, x) * jnp.where(value == jnp.inf, 0, value)
+            value == jnp.inf, value, as_real(self.factor, x) * jnp.where(value == jnp.inf, 0, value)
         )
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        return self.regularizer.prox(x, _map_step(lambda one: one * number(self.factor, x), step, x))
+        return self.regularizer.prox(x, _map_step(lambda one: one * as_real(self.factor, x), step, x))
 
     def subgradient(self, x: PyTree) -> PyTree:
         slopes = self.regularizer.subgradient(widen(x))
@@ -101,17 +121,17 @@ class Scaled(Rule):
     @property
     def weak_convexity(self) -> Scalar:
         library, modulus, factor = _moduli(self, self.factor)
-        if self._is_finite:
+        if self._traits.is_finite:
             return library.where(factor > 0, modulus, 0.0) * factor
         return library.where(modulus == np.inf, 1.0, factor) * modulus
 
 
-class _Added(Rule):
+class _Added(Wrapper):
     """A regulariser plus a smooth term."""
 
     @property
-    def _is_set(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return self.regularizer._traits._replace(is_set=False)
 
 
 class PlusLinear(_Added):
@@ -165,7 +185,7 @@ class PlusQuadratic(_Added):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_size("strength", self.strength)
+        check_nonnegative_scalar("strength", self.strength)
         check_finite("center", self.center)
 
     @property
@@ -176,7 +196,7 @@ class PlusQuadratic(_Added):
         return self.regularizer.value(x) + self._term.value(x)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        shorter = _map_step(lambda one: one / (1 + one * number(self.strength, x)), step, x)
+        shorter = _map_step(lambda one: one / (1 + one * as_real(self.strength, x)), step, x)
         return cast_like(self.regularizer.prox(self._term.prox(widen(x), step), shorter), x)
 
     def subgradient(self, x: PyTree) -> PyTree:
@@ -208,14 +228,14 @@ class MoreauEnvelope(_Added):
     def value(self, x: PyTree) -> jax.Array:
         nearest = self.regularizer.prox(widen(x), self.smoothing)
         distance = total(jax.tree.map(squared_magnitude, add_scaled(x, -1, nearest)), x)
-        return (0 if self.regularizer._is_set else self.regularizer.value(nearest)) + distance / (
-            2 * number(self.smoothing, x)
+        return (0 if self.regularizer._traits.is_set else self.regularizer.value(nearest)) + distance / (
+            2 * as_real(self.smoothing, x)
         )
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        longer = _map_step(lambda one: one + number(self.smoothing, x), step, x)
+        longer = _map_step(lambda one: one + as_real(self.smoothing, x), step, x)
         gaps = add_scaled(self.regularizer.prox(widen(x), longer), -1, x)
-        shares = _map_step(lambda one: one / (one + number(self.smoothing, x)), step, x)
+        shares = _map_step(lambda one: one / (one + as_real(self.smoothing, x)), step, x)
         return cast_like(
             add_scaled(x, 1, map_leaves(lambda gap, step: times(gap, step), gaps, step=shares)), x
         )
@@ -231,5 +251,5 @@ class MoreauEnvelope(_Added):
         return library.where(room > 0, modulus, np.inf) / library.where(room > 0, room, 1.0)
 
     @property
-    def _is_finite(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return self.regularizer._traits._replace(is_set=False, is_finite=True)

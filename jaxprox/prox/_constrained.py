@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import is_traced
-from jaxprox._numerics import add_scaled, inner, norm, safe_sqrt
+from jaxprox._numerics import add_scaled, as_real, inner, norm, ratio, safe_sqrt, scaled, select
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import Regularizer
+from jaxprox.prox._core._regularizer import Regularizer
+from jaxprox.prox._custom import Iterative
 from jaxprox.prox._elementwise import Zero
-from jaxprox.prox._iterative import Iterative, attainable, select
-from jaxprox.prox._losses import Kinked, ratio, scaled
+from jaxprox.prox._losses import Kinked
 from jaxprox.prox._norms import L2Ball
-from jaxprox.prox._operator import number
+from jaxprox.prox._routines._descent import attainable
 
 
 def _nested(regularizer: Regularizer) -> Iterator[Regularizer]:
@@ -32,7 +32,7 @@ def constrained_prox(
 
     Returns a feasible point and the residual of Solodov's condition (2.6), or (2.3) for the whole space.
     """
-    step, exact = number(step, x), number(0, x)
+    step, exact = as_real(step, x), as_real(0, x)
     if isinstance(term, Iterative):
         term._check(x)
         return term._solve(constraint, x, step, tolerance, iterations)
@@ -41,7 +41,9 @@ def constrained_prox(
         return point, _own_error(term, point, x, step)
     convex = not is_traced(rho := term.weak_convexity) and rho == 0
     # In one dimension a convex function's least point in an interval is the nearest to its free minimum.
-    if isinstance(term, Zero) or (convex and term._is_elementwise and constraint._is_elementwise):
+    if isinstance(term, Zero) or (
+        convex and term._traits.is_elementwise and constraint._traits.is_elementwise
+    ):
         return constraint.prox(term.prox(x, step), 1.0), exact
     if isinstance(term, Kinked) and isinstance(constraint, L2Ball):
         term._check(x)
@@ -52,7 +54,7 @@ def constrained_prox(
 def _own_error(term: Regularizer, point: PyTree, x: PyTree, step: jax.Array) -> jax.Array:
     """The residual of `point = term.prox(x, step)`: 0, unless an iterative prox is wrapped in the term."""
     if not any(isinstance(part, Iterative) for part in _nested(term)):
-        return number(0, x)
+        return as_real(0, x)
     return norm(add_scaled(add_scaled(point, -1, x), step, term.subgradient(point)))
 
 
@@ -63,7 +65,7 @@ def _kink_in_ball(term: Kinked, ball: L2Ball, x: PyTree, step: jax.Array) -> PyT
     square = inner(normal, normal)
     height = ratio(offset, square)
     along = add_scaled(x, -ratio(inner(normal, x), square), normal)
-    room, size = safe_sqrt(jnp.maximum(number(ball.radius, x) ** 2 - height * offset, 0)), norm(along)
+    room, size = safe_sqrt(jnp.maximum(as_real(ball.radius, x) ** 2 - height * offset, 0)), norm(along)
     on_kink = add_scaled(scaled(jnp.where(size > room, ratio(room, size), 1), along), height, normal)
     return select(
         inner(normal, above) >= offset, above, select(inner(normal, below) <= offset, below, on_kink)
@@ -88,7 +90,7 @@ def _split(
     subgradient there, hence (2.6) at `z`. The result is the projection in that condition: it is feasible, and
     as far from `z` as the residual says.
     """
-    kappa = jnp.where(step > 0, jnp.minimum(step * number(term.weak_convexity, x), 0.9), 0)
+    kappa = jnp.where(step > 0, jnp.minimum(step * as_real(term.weak_convexity, x), 0.9), 0)
 
     def advance(old: _Splitting) -> _Splitting:
         pushed = add_scaled(constraint.prox(add_scaled(x, -1, old.ahead), 1.0), 1, old.ahead)
@@ -108,6 +110,6 @@ def _split(
 
     zeros = jax.tree.map(jnp.zeros_like, x)
     last = jax.lax.while_loop(
-        goes_on, advance, _Splitting(jnp.int32(0), number(0, x), zeros, zeros, x, number(jnp.inf, x))
+        goes_on, advance, _Splitting(jnp.int32(0), as_real(0, x), zeros, zeros, x, as_real(jnp.inf, x))
     )
     return last.point, last.residual

@@ -1,6 +1,7 @@
 """Regularisers made from a user's own functions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,9 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_scalar, check_values
+from jaxprox._checks import check_count, check_nonnegative_scalar, check_scalar, check_values, is_traced
+from jaxprox._numerics import add_scaled, as_real, epsilon, norm, select
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._operator import Operator, Set
+from jaxprox.prox._core._operator import Operator, Set
+from jaxprox.prox._core._regularizer import Regularizer, Traits
+from jaxprox.prox._elementwise import Zero
+from jaxprox.prox._routines._bundle import enclose
+from jaxprox.prox._routines._descent import attainable, spectral_descent
 
 
 def _check_function(name: str, function: Any) -> None:
@@ -77,8 +83,8 @@ class Custom(Operator):
         return self.modulus
 
     @property
-    def _is_finite(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return Traits()
 
 
 class Projection(Set):
@@ -115,3 +121,115 @@ class Projection(Set):
     @property
     def weak_convexity(self) -> Scalar:
         return 0.0 if self.convex else np.inf
+
+
+class Iterative(Operator):
+    """Any finite JAX function of `x`, with its prox computed iteratively.
+
+    The prox takes spectral gradient steps until `‖y - x + step * grad(y)‖ <= tolerance`. If the solution lies
+    on a kink, where that residual does not vanish, a cutting-plane method takes over and bounds the distance
+    to the solution instead. That bound cannot fall below about `sqrt(eps * step * |function|)`.
+
+    Derivatives of the prox come from the implicit function theorem. They are NaN where the gradient steps did
+    not converge, as on a kink.
+
+    Args:
+        function: Maps `x` to a number. It may close over an example.
+        modulus: The weak convexity of `function`, 0 if it is convex. Steps must stay below `1 / modulus`.
+        tolerance: The residual at which to stop; 0 means rounding. `incremental_prox` uses its own.
+        max_iterations: The most gradients for each of the two methods. `incremental_prox` uses its own.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> quartic = jp.prox.Iterative(lambda x: jnp.sum(x**4) / 4)
+        >>> print(quartic.prox(jnp.array([2.0, 10.0]), 1.0).round(4))
+        [1. 2.]
+    """
+
+    function: Callable[[PyTree], jax.Array]
+    _: dataclasses.KW_ONLY
+    modulus: Scalar = 0.0
+    tolerance: Scalar = 0.0
+    max_iterations: Scalar = 200
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise TypeError(f"`function` must map the parameters to a number, got {self.function!r}.")
+        check_nonnegative_scalar("modulus", self.modulus)
+        check_nonnegative_scalar("tolerance", self.tolerance)
+        check_count("max_iterations", self.max_iterations, traceable=True)
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        check_nonnegative_scalar("step", step)
+        if not is_traced((step, self.modulus)) and float(step) * float(self.modulus) >= 1:
+            raise ValueError(
+                f"`step` must be below 1 / modulus = {1 / float(self.modulus):g} for an "
+                f"iterative prox to find the global minimiser, got {step}."
+            )
+        return super().prox(x, step)
+
+    @property
+    def weak_convexity(self) -> Scalar:
+        return self.modulus
+
+    def _value(self, x: PyTree) -> jax.Array:
+        value = self.function(x)
+        if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
+            raise ValueError(
+                f"`function` must return a scalar, but returned shape {jax.tree.map(jnp.shape, value)}."
+            )
+        return as_real(value, x)
+
+    def _subgradient(self, x: PyTree) -> PyTree:
+        return jax.grad(self._value)(x)
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return self._solve(Zero(), x, step, self.tolerance, self.max_iterations)[0]
+
+    def _solve(
+        self, constraint: Regularizer, x: PyTree, step: jax.Array, tolerance: Scalar, iterations: Scalar
+    ) -> tuple[PyTree, jax.Array]:
+        """The prox over a convex set, and its residual or, on a kink, a bound on its error."""
+
+        def slope(y: PyTree) -> PyTree:
+            return add_scaled(add_scaled(y, -1, x), step, self._subgradient(y))
+
+        def search(start: PyTree) -> tuple[PyTree, tuple[jax.Array, jax.Array]]:
+            point, residual = spectral_descent(slope, constraint, start, tolerance, iterations)
+            # Stiff functions amplify rounding, so a residual somewhat above its floor still marks no kink.
+            smooth = residual <= jnp.maximum(as_real(tolerance, x), 64 * attainable(0, x, point))
+            found = enclose(
+                self._value,
+                self.modulus,
+                constraint,
+                x,
+                step,
+                jnp.where(smooth, 0, iterations),
+                lambda found, _: found.error <= as_real(tolerance, x),
+            )
+            point, residual = select(found.error < residual, (found.point, found.error), (point, residual))
+            return point, (residual, jnp.where(smooth, 1, jnp.full_like(residual, jnp.nan)))
+
+        if not isinstance(constraint, Zero):
+            point, (residual, _) = search(x)
+            return point, residual
+
+        def conjugate_gradients(hessian: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:
+            solution = jax.scipy.sparse.linalg.cg(hessian, right, tol=4 * epsilon(x))[0]
+            # For a right side that is NaN, `cg` stops at once and returns 0.
+            return add_scaled(solution, 0 * norm(right), right)
+
+        # The stopping rule of `cg` is not linear in the right side, so it cannot be transposed as it stands.
+        invert = functools.partial(jax.lax.custom_linear_solve, solve=conjugate_gradients, symmetric=True)
+        point, (residual, gate) = jax.lax.custom_root(
+            slope, x, lambda _, start: search(start), invert, has_aux=True
+        )
+        return jax.tree.map(lambda leaf: _scale_derivative(leaf, gate.astype(leaf.dtype)), point), residual
+
+
+@jax.custom_jvp
+def _scale_derivative(value: jax.Array, factor: jax.Array) -> jax.Array:
+    return value
+
+
+_scale_derivative.defjvp(lambda primals, tangents: (_scale_derivative(*primals), primals[1] * tangents[0]))

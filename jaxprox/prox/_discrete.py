@@ -8,14 +8,15 @@ import numpy as np
 from jax import lax
 
 from jaxprox._checks import check_count, check_nonnegative
-from jaxprox._numerics import cast_like
+from jaxprox._numerics import as_real, cast_like
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._base import check_real, map_leaves, zeros_like
-from jaxprox.prox._bounds import ElementwiseSet
+from jaxprox.prox._core._elementwise import ElementwiseSet
+from jaxprox.prox._core._fields import map_leaves, store_array
+from jaxprox.prox._core._operator import Set
+from jaxprox.prox._core._regularizer import check_real, zeros_like
 from jaxprox.prox._elementwise import magnitude
 from jaxprox.prox._groups import axes_of
-from jaxprox.prox._operator import Set, number, store_array
-from jaxprox.prox._thresholds import count, kth_largest
+from jaxprox.prox._routines._thresholds import count, kth_largest
 
 
 class _Support(Set):
@@ -110,7 +111,7 @@ class Grid(ElementwiseSet):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         check_nonnegative("step", step)
         check_real(self, x)
-        return cast_like(map_leaves(lambda leaf: _nearest(number(self.values, leaf), leaf), x), x)
+        return cast_like(map_leaves(lambda leaf: _nearest(as_real(self.values, leaf), leaf), x), x)
 
     def subgradient(self, x: PyTree) -> PyTree:
         return zeros_like(x)

@@ -1,25 +1,23 @@
-"""Convex penalties that act entry by entry."""
+"""Convex penalties and bounds that act entry by entry."""
 
 from collections.abc import Callable
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxprox._checks import check_nonnegative
-from jaxprox._numerics import safe_sqrt, squared_magnitude
+from jaxprox._checks import check_nonnegative, check_values, is_traced
+from jaxprox._numerics import clip, safe_sqrt, squared_magnitude, times
 from jaxprox._pytree import PyTree
-from jaxprox.prox._base import Elementwise
+from jaxprox.prox._core._elementwise import Elementwise, ElementwiseSet
+from jaxprox.prox._core._fields import paired
+from jaxprox.prox._core._regularizer import Traits
 
 
 def magnitude(x: jax.Array) -> jax.Array:
     """`|x|`, with a finite gradient at a complex 0."""
     return safe_sqrt(squared_magnitude(x)) if jnp.iscomplexobj(x) else jnp.abs(x)
-
-
-def times(x: jax.Array, factor: jax.Array) -> jax.Array:
-    """A real or complex array times a real one, without implicit promotion."""
-    return x * factor.astype(x.dtype)
 
 
 def direction(x: jax.Array) -> jax.Array:
@@ -64,8 +62,8 @@ class Zero(Elementwise):
         return jnp.zeros_like(x)
 
     @property
-    def _is_set(self) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(is_set=True, is_finite=True, is_elementwise=True)
 
 
 class L1(Elementwise):
@@ -143,3 +141,44 @@ class ElasticNet(Elementwise):
 
     def _subgradient(self, x: jax.Array, l1: jax.Array, l2: jax.Array) -> jax.Array:
         return times(direction(x), l1) + times(x, l2)
+
+
+class NonNegative(ElementwiseSet):
+    """The set `x >= 0`."""
+
+    def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
+        return jnp.where(x < 0, 0, x)
+
+
+class Box(ElementwiseSet):
+    """The set `lower <= x <= upper`.
+
+    Args:
+        lower: A scalar, an array, or a tree like `x`; `-inf` for no bound.
+        upper: The same; `inf` for no bound.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> print(jp.prox.Box(-1.0, 2.0).prox(jnp.array([0.5, 3.0, -4.0]), 1.0))
+        [ 0.5  2.  -1. ]
+    """
+
+    lower: PyTree
+    upper: PyTree
+
+    def __post_init__(self) -> None:
+        check_values("lower", self.lower, lambda v: v < np.inf, "a number, or -inf for no bound")
+        check_values("upper", self.upper, lambda v: v > -np.inf, "a number, or inf for no bound")
+        _check_order(self.lower, self.upper)
+
+    def _prox(self, x: jax.Array, step: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
+        return clip(x, lower, upper)
+
+
+def _check_order(lower: PyTree, upper: PyTree) -> None:
+    """Compares the bounds, of which either may be a prefix of the other."""
+    if is_traced((lower, upper)):
+        return
+    for low, high in paired(lower, upper):
+        if np.any(np.asarray(low, float) > np.asarray(high, float)):
+            raise ValueError(f"`lower` must not exceed `upper`, got {low} and {high}. Swap them.")

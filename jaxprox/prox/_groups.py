@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative, check_scalar, dtype_of, is_traced
-from jaxprox._numerics import safe_sqrt, squared_magnitude, total
+from jaxprox._numerics import as_real, safe_sqrt, squared_magnitude, times, total
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._base import Regularizer, is_array, per_leaf
-from jaxprox.prox._elementwise import L1, times
+from jaxprox.prox._core._fields import is_array, per_leaf
+from jaxprox.prox._core._operator import Operator
+from jaxprox.prox._core._regularizer import Regularizer
+from jaxprox.prox._elementwise import L1
 from jaxprox.prox._nonconvex import MCP
-from jaxprox.prox._operator import Operator, number
 
 Axis: TypeAlias = int | tuple[int, ...]
 
@@ -91,7 +92,7 @@ class _Grouped(Operator):
                 norms, expand = _along(leaf, vars(self)["axis"])
             else:
                 norms, expand = _labelled(leaf, label, size or max(label.size, np.size(strength)))
-            outer = self._outer(_per_group(number(strength, leaf), norms, label is not None and not size))
+            outer = self._outer(_per_group(as_real(strength, leaf), norms, label is not None and not size))
             results.append(function(outer, leaf, norms, expand))
         return jax.tree.unflatten(structure, results)
 
@@ -102,7 +103,7 @@ class _Grouped(Operator):
         def shrink(outer: Any, leaf: jax.Array, norms: jax.Array, expand: Any) -> jax.Array:
             shrunk = outer.prox(norms, step)
             # At a zero group the factor only sets the derivative.
-            kept = jnp.where(norms == 0, outer.strength * number(step, leaf) == 0, norms == jnp.inf)
+            kept = jnp.where(norms == 0, outer.strength * as_real(step, leaf) == 0, norms == jnp.inf)
             ratio = shrunk / jnp.where(norms == 0, 1, norms)
             return _rescale(leaf, expand(jnp.where(kept, 1, ratio)))
 

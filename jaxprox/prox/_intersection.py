@@ -10,18 +10,26 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._checks import check_count, check_positive, check_scalar
-from jaxprox._numerics import total, widen
+from jaxprox._numerics import as_real, epsilon, length, ravel, total, widen
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import Regularizer, check_convex, check_regularizer, zeros_like
-from jaxprox.prox._bounds import NonNegative
+from jaxprox._tracing import with_value
+from jaxprox.prox._core._operator import Operator, value_near
+from jaxprox.prox._core._regularizer import (
+    Regularizer,
+    Traits,
+    check_convex,
+    check_regularizer,
+    shared_traits,
+    zeros_like,
+)
+from jaxprox.prox._elementwise import NonNegative
 from jaxprox.prox._nonconvex import Even
-from jaxprox.prox._operator import Operator, epsilon, length, number, ravel, value_near, with_value
 
 
 def _check_constraint(name: str, region: Any) -> None:
     check_regularizer(name, region)
     check_convex(name, region)
-    if region._is_finite and not region._is_set:
+    if region._traits.is_finite and not region._traits.is_set:
         raise TypeError(f"`{name}` must be a set, such as `Box(0.0, 1.0)`; got the penalty {region!r}.")
 
 
@@ -42,7 +50,7 @@ class _Dykstra(Operator):
         raise NotImplementedError
 
     def _accuracy(self, x: PyTree) -> Scalar:
-        return 8 * epsilon(x) ** 0.9 if self.tolerance is None else number(self.tolerance, x)
+        return 8 * epsilon(x) ** 0.9 if self.tolerance is None else as_real(self.tolerance, x)
 
     def value(self, x: PyTree) -> jax.Array:
         self._check(x)
@@ -100,12 +108,8 @@ class _Dykstra(Operator):
         return unravel(with_value(point, self._iterate(alternate, lax.stop_gradient(point))))
 
     @property
-    def _is_set(self) -> bool:
-        return all(term._is_set for term in self._terms)
-
-    @property
-    def _is_finite(self) -> bool:
-        return all(term._is_finite for term in self._terms)
+    def _traits(self) -> Traits:
+        return shared_traits(self._terms)._replace(is_elementwise=False)
 
 
 class Intersection(_Dykstra):
@@ -179,11 +183,13 @@ class Restricted(_Dykstra):
 
     def value(self, x: PyTree) -> jax.Array:
         return (
-            self.regularizer.value(x) + self.constraint.value(x) if self._is_elementwise else super().value(x)
+            self.regularizer.value(x) + self.constraint.value(x)
+            if self._traits.is_elementwise
+            else super().value(x)
         )
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        if self._is_elementwise:
+        if self._traits.is_elementwise:
             return self.constraint.prox(self.regularizer.prox(x, step), step)
         return super().prox(x, step)
 
@@ -195,5 +201,5 @@ class Restricted(_Dykstra):
         return self.regularizer.weak_convexity
 
     @property
-    def _is_elementwise(self) -> bool:
-        return self.regularizer._is_elementwise and self.constraint._is_elementwise
+    def _traits(self) -> Traits:
+        return shared_traits(self._terms)

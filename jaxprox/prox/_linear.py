@@ -1,4 +1,4 @@
-"""Sets given by linear equations and inequalities, and the second-order cone."""
+"""Sets given by linear equations and inequalities, simplices among them, and the second-order cone."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -8,11 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._checks import check_scalar, check_values, is_traced
+from jaxprox._checks import check_nonnegative_scalar, check_scalar, check_values, is_traced
+from jaxprox._numerics import as_real, epsilon, length, ravel
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import spread
-from jaxprox.prox._operator import Set, check_columns, epsilon, length, number, ravel, store_array, with_value
-from jaxprox.prox._spectral import dot, guarded, is_long
+from jaxprox._tracing import with_value
+from jaxprox.prox._core._fields import check_columns, spread, store_array
+from jaxprox.prox._core._operator import Set
+from jaxprox.prox._routines._spectral import dot, guarded, is_long
+from jaxprox.prox._routines._thresholds import capped_excess, excess_over_threshold
 
 _HEAD = 1024
 """The norm of this many entries is a lower bound on that of a long vector, and costs nothing."""
@@ -60,7 +63,7 @@ class _Plane(Set):
 
         def weigh(point: jax.Array) -> tuple[jax.Array, jax.Array]:
             # XLA sums in a tree. A dot product in jax 0.7 adds in sequence, which loses digits.
-            gap = (jnp.sum(normal * point) - number(self.b, x)) / jnp.where(size == 0, 1, size)
+            gap = (jnp.sum(normal * point) - as_real(self.b, x)) / jnp.where(size == 0, 1, size)
             gap = jnp.where(gap < 0, 0, gap) if self._one_sided else gap
             return gap / jnp.where(size == 0, 1, size), jnp.abs(gap)
 
@@ -118,7 +121,7 @@ class AffineSet(Set):
 
     def _project(self, x: jax.Array) -> jax.Array:
         check_columns("matrix", self.matrix, x)
-        matrix, b = number(self.matrix, x), number(self.b, x)
+        matrix, b = as_real(self.matrix, x), as_real(self.b, x)
 
         def by_pseudoinverse() -> jax.Array:
             # Equal scales keep a row of small numbers from passing for a dependent one.
@@ -164,3 +167,56 @@ class SecondOrderCone(Set):
         inside = size <= height
         factor = jnp.where(inside, 1, middle / jnp.where(size == 0, 1, size))
         return (x * factor).at[0].set(jnp.where(inside, height, middle))
+
+
+def _keep_members(x: jax.Array, nearest: jax.Array, total: jax.Array, cap: jax.Array | float) -> jax.Array:
+    """`nearest`, or `x` itself if only the rounding of its sum keeps it out of the set."""
+    mass = jnp.sum(jnp.where((x < 0) | (x > cap), jnp.inf, x))
+    return with_value(nearest, jnp.where(jnp.abs(mass - total) <= 2 * epsilon(x) * total, x, nearest))
+
+
+class Simplex(Set):
+    """The set `x >= 0, sum(x) = total`, for the whole tree as one vector.
+
+    Args:
+        total: A number, at least 0.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> print(jp.prox.Simplex().prox(jnp.array([1.0, 1.5, -4.0]), 1.0))
+        [0.25 0.75 0.  ]
+    """
+
+    total: Scalar = 1.0
+    _as_vector: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_nonnegative_scalar("total", self.total)
+
+    def _project(self, x: jax.Array) -> jax.Array:
+        total = as_real(self.total, x)
+        return _keep_members(x, excess_over_threshold(x, total)[0], total, jnp.inf)
+
+
+class CappedSimplex(Set):
+    """The set `0 <= x <= 1, sum(x) = total`, for the whole tree as one vector.
+
+    Args:
+        total: A number between 0 and the number of entries.
+    """
+
+    total: Scalar
+    _as_vector: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_nonnegative_scalar("total", self.total)
+
+    def _check(self, x: PyTree) -> None:
+        super()._check(x)
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(x))
+        if size:
+            check_values("total", self.total, lambda v: v <= size, f"at most the number of entries, {size}")
+
+    def _project(self, x: jax.Array) -> jax.Array:
+        total = as_real(self.total, x)
+        return _keep_members(x, capped_excess(x, total), total, 1.0)

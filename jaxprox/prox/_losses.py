@@ -8,20 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_finite, check_scalar, check_values, is_traced
-from jaxprox._numerics import add_scaled, inner, like, safe_sqrt
+from jaxprox._numerics import add_scaled, as_real, clip, inner, like, ratio, safe_sqrt, scaled
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import per_leaf
-from jaxprox.prox._bounds import clip
-from jaxprox.prox._operator import Operator, number
-
-
-def scaled(factor: jax.Array, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: like(factor, leaf) * leaf, tree)
-
-
-def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:
-    """`top / bottom`, and 0 with a finite gradient where `bottom` is 0."""
-    return jnp.where(bottom == 0, 0, top / jnp.where(bottom == 0, 1, bottom))
+from jaxprox.prox._core._fields import per_leaf
+from jaxprox.prox._core._operator import Operator
 
 
 class ExampleLoss(Operator):
@@ -88,7 +78,7 @@ class AbsResidual(Kinked):
     """
 
     def _form(self, x: PyTree) -> tuple[PyTree, jax.Array, float]:
-        return self._features(x), number(self.b, x), -1.0
+        return self._features(x), as_real(self.b, x), -1.0
 
 
 class Hinge(Kinked):
@@ -110,7 +100,7 @@ class Hinge(Kinked):
         check_values("b", self.b, lambda v: np.isin(v, (-1, 0, 1)), "a label: 1, or one of -1 and 0")
 
     def _form(self, x: PyTree) -> tuple[PyTree, jax.Array, float]:
-        return scaled(jnp.where(number(self.b, x) > 0, -1, 1), self._features(x)), number(-1, x), 0.0
+        return scaled(jnp.where(as_real(self.b, x) > 0, -1, 1), self._features(x)), as_real(-1, x), 0.0
 
 
 class AbsQuadratic(ExampleLoss):
@@ -129,12 +119,12 @@ class AbsQuadratic(ExampleLoss):
     """
 
     def _value(self, x: PyTree) -> jax.Array:
-        return jnp.abs(inner(self._features(x), x) ** 2 - number(self.b, x))
+        return jnp.abs(inner(self._features(x), x) ** 2 - as_real(self.b, x))
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
         a = self._features(x)
         reading, square = inner(a, x), inner(a, a)
-        root, pull = safe_sqrt(jnp.maximum(number(self.b, x), 0)), 2 * step * square
+        root, pull = safe_sqrt(jnp.maximum(as_real(self.b, x), 0)), 2 * step * square
         # The new reading lies beyond the kinks at `±root`, between them, or on the nearer one.
         beyond, between = jnp.abs(reading) >= root * (1 + pull), jnp.abs(reading) < root * (1 - pull)
         smooth = 2 * step * reading / jnp.where(between, 1 - pull, -1 - pull)
@@ -144,7 +134,7 @@ class AbsQuadratic(ExampleLoss):
     def _subgradient(self, x: PyTree) -> PyTree:
         a = self._features(x)
         reading = inner(a, x)
-        return scaled(2 * reading * jnp.sign(reading**2 - number(self.b, x)), a)
+        return scaled(2 * reading * jnp.sign(reading**2 - as_real(self.b, x)), a)
 
     @property
     def weak_convexity(self) -> Scalar:

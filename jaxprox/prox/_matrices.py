@@ -13,14 +13,15 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxprox._checks import check_count, check_nonnegative
-from jaxprox._numerics import total, widen
+from jaxprox._numerics import epsilon, length, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._base import Regularizer, Rule, per_leaf
+from jaxprox.prox._core._fields import per_leaf
+from jaxprox.prox._core._operator import Operator, Set, value_near
+from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper
 from jaxprox.prox._elementwise import L1, ElasticNet
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._norms import L1Ball, LInf, LInfBall
-from jaxprox.prox._operator import Operator, Set, epsilon, length, value_near
-from jaxprox.prox._spectral import adjoint, change_singular_values, positive_part, singular_values
+from jaxprox.prox._routines._spectral import adjoint, change_singular_values, positive_part, singular_values
 
 
 def _as_matrix(leaf: jax.Array) -> jax.Array:
@@ -112,7 +113,7 @@ class Nuclear(_Spectral):
         return [L1(strength) for strength in _one_per_leaf("strength", self.strength, x)]
 
 
-class SingularValues(Rule, _Spectral):
+class SingularValues(Wrapper, _Spectral):
     """A regulariser applied to the singular values of each leaf, largest first.
 
     `SingularValues(MCP(...))` is a nuclear norm without bias, `SingularValues(LInf(...))` the spectral norm
@@ -133,8 +134,8 @@ class SingularValues(Rule, _Spectral):
         return isinstance(self.regularizer, Even | L1 | ElasticNet | L1Ball | LInf | LInfBall)
 
     @property
-    def _is_elementwise(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return self.regularizer._traits._replace(is_elementwise=False)
 
 
 @jax.jit

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 
 from jaxprox._checks import check_nonnegative, check_positive, check_values, is_traced
-from jaxprox._numerics import safe_sqrt
+from jaxprox._numerics import epsilon, safe_sqrt, times
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._base import Elementwise, paired
-from jaxprox.prox._elementwise import direction, magnitude, soft_threshold, times, with_magnitude
-from jaxprox.prox._operator import epsilon
+from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox._core._fields import paired
+from jaxprox.prox._elementwise import direction, magnitude, soft_threshold, with_magnitude
 
 
 class Even(Elementwise):

@@ -5,12 +5,13 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxprox._checks import check_values
+from jaxprox._checks import check_nonnegative_scalar, check_values
+from jaxprox._numerics import as_real, clip, length, times
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._bounds import ElementwiseSet, clip
-from jaxprox.prox._elementwise import direction, magnitude, times, with_magnitude
-from jaxprox.prox._operator import Operator, Set, check_size, length, number
-from jaxprox.prox._thresholds import count, excess_over_threshold
+from jaxprox.prox._core._elementwise import ElementwiseSet
+from jaxprox.prox._core._operator import Operator, Set
+from jaxprox.prox._elementwise import direction, magnitude, with_magnitude
+from jaxprox.prox._routines._thresholds import count, excess_over_threshold
 
 
 def _scale(x: PyTree, factor: jax.Array) -> PyTree:
@@ -34,17 +35,17 @@ class L2(Operator):
     _takes_complex: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_size("strength", self.strength)
+        check_nonnegative_scalar("strength", self.strength)
 
     def _value(self, x: PyTree) -> jax.Array:
-        return number(self.strength, x) * length(x)
+        return as_real(self.strength, x) * length(x)
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
-        return _scale(x, shrinkage(length(x), step * number(self.strength, x)))
+        return _scale(x, shrinkage(length(x), step * as_real(self.strength, x)))
 
     def _subgradient(self, x: PyTree) -> PyTree:
         size = length(x)
-        return _scale(x, number(self.strength, x) / jnp.where(size == 0, 1, size))
+        return _scale(x, as_real(self.strength, x) / jnp.where(size == 0, 1, size))
 
 
 class LInf(Operator):
@@ -59,13 +60,13 @@ class LInf(Operator):
     _as_vector: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_size("strength", self.strength)
+        check_nonnegative_scalar("strength", self.strength)
 
     def _value(self, x: jax.Array) -> jax.Array:
-        return number(self.strength, x) * jnp.max(magnitude(x))
+        return as_real(self.strength, x) * jnp.max(magnitude(x))
 
     def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        budget = step * number(self.strength, x)
+        budget = step * as_real(self.strength, x)
 
         def cap(size: jax.Array) -> jax.Array:
             level = jnp.maximum(excess_over_threshold(size, budget)[1], 0)
@@ -76,7 +77,7 @@ class LInf(Operator):
     def _subgradient(self, x: jax.Array) -> jax.Array:
         size = magnitude(x)
         largest = size == jnp.max(size)
-        share = number(self.strength, x) / count(largest).astype(size.dtype)
+        share = as_real(self.strength, x) / count(largest).astype(size.dtype)
         return times(direction(x), jnp.where(largest, share, 0))
 
 
@@ -85,7 +86,7 @@ class _Ball(Set):
     _takes_complex: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_size("radius", self.radius)
+        check_nonnegative_scalar("radius", self.radius)
 
 
 class L2Ball(_Ball):
@@ -101,7 +102,7 @@ class L2Ball(_Ball):
     """
 
     def _project(self, x: PyTree) -> PyTree:
-        size, radius = length(x), number(self.radius, x)
+        size, radius = length(x), as_real(self.radius, x)
         inside = size <= radius
         return _scale(x, jnp.where(inside, 1, radius / jnp.where(inside, 1, size)))
 
@@ -117,7 +118,7 @@ class Sphere(_Ball):
     _as_vector: ClassVar[bool] = True
 
     def _project(self, x: jax.Array) -> jax.Array:
-        size, radius = length(x), number(self.radius, x)
+        size, radius = length(x), as_real(self.radius, x)
         nearest = times(x, radius / jnp.where(size == 0, 1, size))
         return nearest.at[0].add(jnp.where(size == 0, radius, 0).astype(x.dtype))
 
@@ -132,7 +133,7 @@ class L1Ball(_Ball):
     _as_vector: ClassVar[bool] = True
 
     def _project(self, x: jax.Array) -> jax.Array:
-        radius = number(self.radius, x)
+        radius = as_real(self.radius, x)
 
         def shrink(size: jax.Array) -> jax.Array:
             return jnp.where(jnp.sum(size) <= radius, size, excess_over_threshold(size, radius)[0])

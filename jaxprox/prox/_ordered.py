@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_nonnegative, is_traced
+from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, is_traced
+from jaxprox._numerics import as_real, times
 from jaxprox._pytree import Scalar, static
-from jaxprox.prox._elementwise import direction, magnitude, soft_threshold, times, with_magnitude
-from jaxprox.prox._operator import Operator, Set, check_size, number, store_array
-from jaxprox.prox._segments import denoise, divergence, increasing_fit, segment_means
+from jaxprox.prox._core._fields import store_array
+from jaxprox.prox._core._operator import Operator, Set
+from jaxprox.prox._elementwise import direction, magnitude, soft_threshold, with_magnitude
+from jaxprox.prox._routines._segments import denoise, divergence, increasing_fit, segment_means
 
 
 def _one_each(name: str, value: Any, x: jax.Array, size: int, what: str) -> jax.Array:
@@ -18,7 +20,7 @@ def _one_each(name: str, value: Any, x: jax.Array, size: int, what: str) -> jax.
         raise ValueError(
             f"`{name}` has shape {np.shape(value)}. Pass one number for each of the {size} {what}."
         )
-    return jnp.broadcast_to(number(value, x), (size,))
+    return jnp.broadcast_to(as_real(value, x), (size,))
 
 
 class SortedL1(Operator):
@@ -115,17 +117,17 @@ class FusedLasso(Operator):
     _as_vector: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_size("l1", self.l1)
+        check_nonnegative_scalar("l1", self.l1)
         object.__setattr__(self, "strength", TotalVariation1D(self.strength).strength)
 
     def _value(self, x: jax.Array) -> jax.Array:
-        return number(self.l1, x) * jnp.sum(jnp.abs(x)) + TotalVariation1D(self.strength).value(x)
+        return as_real(self.l1, x) * jnp.sum(jnp.abs(x)) + TotalVariation1D(self.strength).value(x)
 
     def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
-        return soft_threshold(TotalVariation1D(self.strength).prox(x, step), step * number(self.l1, x))
+        return soft_threshold(TotalVariation1D(self.strength).prox(x, step), step * as_real(self.l1, x))
 
     def _subgradient(self, x: jax.Array) -> jax.Array:
-        return number(self.l1, x) * jnp.sign(x) + TotalVariation1D(self.strength).subgradient(x)
+        return as_real(self.l1, x) * jnp.sign(x) + TotalVariation1D(self.strength).subgradient(x)
 
 
 class Monotone(Set):

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative, check_positive, is_traced
-from jaxprox._numerics import safe_sqrt
+from jaxprox._numerics import as_real, epsilon, safe_sqrt, times
 from jaxprox._pytree import PyTree
-from jaxprox.prox._base import Elementwise
-from jaxprox.prox._elementwise import direction, magnitude, times, with_magnitude
-from jaxprox.prox._operator import Operator, check_columns, epsilon, number, store_array
-from jaxprox.prox._spectral import dot
+from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox._core._fields import check_columns, store_array
+from jaxprox.prox._core._operator import Operator
+from jaxprox.prox._core._regularizer import Traits
+from jaxprox.prox._elementwise import direction, magnitude, with_magnitude
+from jaxprox.prox._routines._spectral import dot
 
 
 class Huber(Elementwise):
@@ -74,8 +76,8 @@ class LogBarrier(Elementwise):
         return jnp.where(x <= 0, 0, -strength / jnp.where(x <= 0, 1, x))
 
     @property
-    def _is_finite(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return Traits(is_elementwise=True)
 
 
 class Quadratic(Operator):
@@ -106,7 +108,7 @@ class Quadratic(Operator):
 
     def _symmetric(self, x: jax.Array) -> jax.Array:
         check_columns("matrix", self.matrix, x)
-        return number(self.matrix + self.matrix.T, x) / 2
+        return as_real(self.matrix + self.matrix.T, x) / 2
 
     def _value(self, x: jax.Array) -> jax.Array:
         return dot(x, self._subgradient(x)) / 2

@@ -8,26 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._checks import check_nonnegative, is_traced
-from jaxprox._numerics import as_inexact, cast_like, total, widen
+from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, is_traced
+from jaxprox._numerics import as_inexact, cast_like, epsilon, length, ravel, times, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
-from jaxprox.prox._base import Rule, check_convex, map_leaves
-from jaxprox.prox._elementwise import times
+from jaxprox._tracing import with_value
+from jaxprox.prox._core._fields import check_columns, map_leaves, store_array
+from jaxprox.prox._core._operator import value_near
+from jaxprox.prox._core._regularizer import Traits, Wrapper, check_convex
 from jaxprox.prox._groups import Axis, as_axes, axes_of
-from jaxprox.prox._operator import (
-    check_columns,
-    check_size,
-    epsilon,
-    length,
-    ravel,
-    store_array,
-    value_near,
-    with_value,
-)
-from jaxprox.prox._spectral import dot
+from jaxprox.prox._routines._spectral import dot
 
 
-class AlongAxis(Rule):
+class AlongAxis(Wrapper):
     """The sum of `phi` over the slices of each leaf: `AlongAxis(Simplex())` puts each row on the simplex.
 
     Args:
@@ -79,7 +71,7 @@ class AlongAxis(Rule):
         return jax.tree.map(apply, x)
 
 
-class Rotated(Rule):
+class Rotated(Wrapper):
     """`phi(Q x)` for an orthogonal map `Q`: for example, sparsity in a cosine or a wavelet basis.
 
     Args:
@@ -129,7 +121,7 @@ class Rotated(Rule):
         return total(value_near(self.regularizer, self._forward(widen(x)), slack), x)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        check_size("step", step)
+        check_nonnegative_scalar("step", step)
         back, same = self._through(lambda coefficients: self.regularizer.prox(coefficients, step), x)
         return cast_like(
             jax.tree.map(lambda new, old: with_value(new, jnp.where(same, old, new)), back, widen(x)), x
@@ -139,8 +131,8 @@ class Rotated(Rule):
         return cast_like(self._through(self.regularizer.subgradient, x)[0], x)
 
     @property
-    def _is_elementwise(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return self.regularizer._traits._replace(is_elementwise=False)
 
 
 def _long_step(x: PyTree, power: int) -> jax.Array:
@@ -150,7 +142,7 @@ def _long_step(x: PyTree, power: int) -> jax.Array:
     return jnp.ldexp(jnp.full_like(size, epsilon(x) ** -power), -exponent)
 
 
-class Conjugate(Rule):
+class Conjugate(Wrapper):
     """The convex conjugate `sup over z of <x, z> - phi(z)`. For a set, its support function.
 
     The prox comes from Moreau's identity. The value and the subgradient come from the prox of `phi` at a very
@@ -176,7 +168,7 @@ class Conjugate(Rule):
         outside = length(further) > 2 * length(best) + 2 * noise
         gain = total(jax.tree.map(lambda a, b: (a.conj() * b).real, wide, best), x)
         return jnp.where(
-            outside, jnp.inf, gain - (0 if self.regularizer._is_set else self.regularizer.value(best))
+            outside, jnp.inf, gain - (0 if self.regularizer._traits.is_set else self.regularizer.value(best))
         )
 
     def _moreau(self, x: PyTree, step: PyTree) -> PyTree:
@@ -195,7 +187,7 @@ class Conjugate(Rule):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         check_nonnegative("step", step)
         nearest = self._moreau(widen(x), step)
-        if not self.regularizer._is_set:
+        if not self.regularizer._traits.is_set:
             # The identity cancels for a point far from a bounded domain, and so can miss that domain.
             nearest = jax.tree.map(with_value, nearest, self._moreau(lax.stop_gradient(nearest), 0.0))
         return cast_like(nearest, x)
@@ -204,9 +196,5 @@ class Conjugate(Rule):
         return cast_like(self._maximiser(widen(x), _long_step(widen(x), 1)), x)
 
     @property
-    def _is_set(self) -> bool:
-        return False
-
-    @property
-    def _is_finite(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return Traits(is_elementwise=self.regularizer._traits.is_elementwise)

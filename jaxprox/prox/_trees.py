@@ -12,7 +12,15 @@ import optax
 from jaxprox._checks import is_traced
 from jaxprox._numerics import total
 from jaxprox._pytree import Node, PyTree, Scalar, static
-from jaxprox.prox._base import Regularizer, Rule, check_regularizer, per_leaf, zeros_like
+from jaxprox.prox._core._fields import per_leaf
+from jaxprox.prox._core._regularizer import (
+    Regularizer,
+    Traits,
+    Wrapper,
+    check_regularizer,
+    shared_traits,
+    zeros_like,
+)
 from jaxprox.prox._elementwise import Zero
 
 
@@ -79,16 +87,8 @@ class Separable(Regularizer):
         return functools.reduce(jnp.maximum, moduli) if is_traced(moduli) else max(moduli, default=0.0)
 
     @property
-    def _is_set(self) -> bool:
-        return all(part._is_set for part in self._parts)
-
-    @property
-    def _is_finite(self) -> bool:
-        return all(part._is_finite for part in self._parts)
-
-    @property
-    def _is_elementwise(self) -> bool:
-        return all(part._is_elementwise for part in self._parts)
+    def _traits(self) -> Traits:
+        return shared_traits(self._parts)
 
 
 class _FixedMask(Node):
@@ -105,7 +105,7 @@ def _is_hidden(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-class Masked(Rule):
+class Masked(Wrapper):
     """A regulariser on some leaves, which it sees as one tree. The other leaves are free.
 
     Args:

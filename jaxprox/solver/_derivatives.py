@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from jaxprox._engines.default._fixed_point import as_fixed_point
 from jaxprox._pytree import replace
 from jaxprox._tracing import hoist
-from jaxprox.solver._implicit import implicit_solution
 from jaxprox.solver._loop import Job, Point, read
 from jaxprox.solver._result import Result
 
@@ -16,7 +16,7 @@ def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
     """Runs one trial out of the derivative's sight. Its solution and final metrics get the implicit one."""
     call, constants = hoist(run)
     result = jax.lax.stop_gradient(call(jax.lax.stop_gradient(constants)))
-    params = implicit_solution(job.problem, result.params)
+    params = as_fixed_point(job.problem, result.params)
     state = job.engine.unpack(job.problem, params, result.state)
     row = read(job, job.problem, Point(result.epochs, params, state)).row
 

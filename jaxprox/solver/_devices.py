@@ -9,7 +9,6 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
-from jaxprox.data._arrays import is_sparse
 
 
 class Devices(NamedTuple):
@@ -37,16 +36,6 @@ class Devices(NamedTuple):
             return jax.device_put(leaf, NamedSharding(self.mesh, old.spec if same else PartitionSpec()))  # type: ignore[attr-defined]
 
         return jax.tree.map(move, tree)
-
-    def spread_examples(self, batch: PyTree) -> PyTree:
-        """Splits the dense arrays of a batch by example. XLA then adds up the devices' gradients."""
-        sharding = NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
-
-        def split(column: Any) -> Any:
-            whole = is_sparse(column) or not jnp.ndim(column) or len(column) < self.mesh.size
-            return column if whole else jax.lax.with_sharding_constraint(column, sharding)
-
-        return jax.tree.map(split, batch, is_leaf=is_sparse)
 
     def spread_trials(self, function: Callable[[Any, Any], Any], common: PyTree, each: PyTree) -> PyTree:
         """Gives every device `common` and an equal share of `each`, filled up with the last trial."""

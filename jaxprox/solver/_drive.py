@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxprox._cache import compiled
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
-from jaxprox.solver._cache import compiled
 from jaxprox.solver._derivatives import with_implicit_derivatives
 from jaxprox.solver._loop import Job, Run, advance, begin, finish, reopen
 from jaxprox.solver._result import Result, Status

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxprox._engines._base import Engine, Keys, in_any_trial
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
-from jaxprox.solver._engine import Engine, Keys, in_any_trial
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import is_traced
+from jaxprox._engines._base import Engine
+from jaxprox._numerics import as_real
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.data._arrays import map_examples
-from jaxprox.measures import _prox_residual
 from jaxprox.measures._moreau import is_known_convex, moreau_bound
+from jaxprox.measures._smooth import prox_residual
 from jaxprox.methods._base import Method
 from jaxprox.problems._problem import Problem
-from jaxprox.prox._operator import number
-from jaxprox.solver._engine import Engine
 
 # Full subgradients for the Moreau measure in each epoch, and more while it is open whether `tol` is met.
 _ITERATIONS = 16
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     finite: jax.Array
 
 
-def _short_step(rho: Scalar, prox_length: Scalar) -> Scalar:
+def short_step(rho: Scalar, prox_length: Scalar) -> Scalar:
     """1, unless a prox of that length would move the stationary points of a `rho`-weakly convex function."""
     if isinstance(rho, float) and rho == 0:
         return 1.0
@@ -51,12 +51,12 @@ class Moreau(Node):
     prox_length: Scalar = 1.0
 
     def __call__(self, problem: Problem, params: PyTree, tol: Scalar | None = None) -> jax.Array:
-        modulus = number(_guess_modulus(problem) if self.modulus is None else self.modulus, params)
-        own = number(problem.regularizer.weak_convexity, params)
+        modulus = as_real(_guess_modulus(problem) if self.modulus is None else self.modulus, params)
+        own = as_real(problem.regularizer.weak_convexity, params)
         both = modulus + jnp.where(jnp.isinf(own), 0, own)
-        step = jnp.minimum(*(number(_short_step(rho, self.prox_length), params) for rho in (own, both)))
+        step = jnp.minimum(*(as_real(short_step(rho, self.prox_length), params) for rho in (own, both)))
         if self.prox_step is not None:
-            step = jnp.where(own == 0, number(self.prox_step, params), step)
+            step = jnp.where(own == 0, as_real(self.prox_step, params), step)
         extra = 0 if tol is None else _EXTRA_ITERATIONS
         return moreau_bound(problem, params, step, modulus, _ITERATIONS, tol, extra)
 
@@ -90,10 +90,10 @@ class Monitor(Node):
         length = engine.prox_length(state)
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
-            step = _short_step(
+            step = short_step(
                 problem.regularizer.weak_convexity, self.prox_length if length is None else length
             )
-            residual = _prox_residual(problem.regularizer, params, grads, step)
+            residual = prox_residual(problem.regularizer, params, grads, step)
             finite = jnp.isfinite(loss) & jnp.isfinite(residual)
         else:
             # An infinite bound only says that nothing is known, so it is no sign of divergence.

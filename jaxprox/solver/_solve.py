@@ -7,15 +7,16 @@ import jax
 import optax
 
 from jaxprox._checks import check_choice, check_count
+from jaxprox._engines.default._automatic import automatic_engine
+from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._sampling import SAMPLINGS
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._arguments import Metrics, as_key, check_resume, check_start, check_tol, count_trials
-from jaxprox.solver._automatic import automatic_engine
 from jaxprox.solver._compatibility import reconcile
 from jaxprox.solver._devices import Devices
 from jaxprox.solver._drive import drive
-from jaxprox.solver._jobs import make_job, stepping_engine
+from jaxprox.solver._jobs import make_job
 from jaxprox.solver._result import Result
 from jaxprox.solver._stored import as_plain_result, with_containers
 from jaxprox.solver._trials import Trials
@@ -90,7 +91,7 @@ def solve(
         resume = as_plain_result(resume)
     if resume is not None:
         trials = count_trials(resume, trials)
-    sharing = devices if trials is None else None
+    sharing = devices.mesh if devices is not None and trials is None else None
     if optimizer is None:
         job = make_job(problem, automatic_engine(problem, params, sharing), [], metrics, tol)
     else:

@@ -293,13 +293,13 @@ def test_the_traits_are_true(case, compilations):
     phi = case.make(np.float32(S))
     assert phi.weak_convexity == pytest.approx(case.modulus) and not isinstance(phi.weak_convexity, jax.Array)
     assert not compilations and not callable(phi)
-    assert phi._is_set == is_set(case)
-    assert not (phi._is_finite and case.within)
+    assert phi._traits.is_set == is_set(case)
+    assert not (phi._traits.is_finite and case.within)
     with pytest.raises(ValueError, match="`step`"):
         phi.prox(case.tree(np.ones(case.size, np.float32)), -1.0)
 
 
-@rows(lambda case: case.make(np.float32(S))._is_elementwise)
+@rows(lambda case: case.make(np.float32(S))._traits.is_elementwise)
 def test_an_elementwise_operator_takes_a_step_per_entry(case):
     phi, x = case.make(np.float32(S)), np.float32(2 * noise(10)[: case.size])
     steps = np.resize(np.float32([0.5, 0.0, 3.0]), case.size)
@@ -309,7 +309,7 @@ def test_an_elementwise_operator_takes_a_step_per_entry(case):
     assert_allclose(y, [single(case, x, step)[0][i] for i, step in enumerate(steps)], atol=1e-5)
 
 
-@rows(lambda case: 0 < case.modulus < np.inf and case.make(np.float32(S))._is_elementwise)
+@rows(lambda case: 0 < case.modulus < np.inf and case.make(np.float32(S))._traits.is_elementwise)
 def test_the_weak_convexity_is_the_least(case):
     grid = np.linspace(0.001, 4, 4000)
     values = np.array([case.penalty(np.array([point])) for point in grid])

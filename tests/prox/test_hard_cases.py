@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, isotonic_regression
 
 from jaxprox import prox as p
-from jaxprox.prox._segments import search_in_rounds, search_in_sequence
-from jaxprox.prox._thresholds import kth_largest
+from jaxprox.prox._routines._segments import search_in_rounds, search_in_sequence
+from jaxprox.prox._routines._thresholds import kth_largest
 
 N = 200_000
 NOISE = np.random.default_rng(0).standard_normal(N, np.float32)

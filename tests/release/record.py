@@ -3,6 +3,7 @@
 `python -m tests.release.record FOLDER` writes a new record. Never replace an old one: users have such files.
 """
 
+import importlib
 import inspect
 import json
 import lzma
@@ -172,7 +173,7 @@ def answers(kind, thing):
         x = {"PSDCone": POINT[:3], "SortedL1": POINT.ravel()}.get(type(thing).__name__, POINT)
 
         def members(phi, x):
-            return phi.value(phi.prox(x, 0.7)), phi.prox(x, 0.7), phi.subgradient(phi.prox(x, 0.7))
+            return phi.value(phi.prox(x, 0.7)), phi.prox(x, 0.7), phi.subgradient(x)
 
         return by_name((jax.jit(members)(thing, x), thing.weak_convexity))
     if kind == "problem":
@@ -189,8 +190,7 @@ def answers(kind, thing):
     return by_name(thing)
 
 
-if __name__ == "__main__":
-    folder = pathlib.Path(sys.argv[1])
+def write(folder):
     folder.mkdir()
     lines = [f"{json.dumps(name)}: {json.dumps(value)}" for name, value in surface().items()]
     (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
@@ -200,3 +200,8 @@ if __name__ == "__main__":
         for name, thing in things.items()
     }
     (folder / "pickles.xz").write_bytes(lzma.compress(pickle.dumps(stored)))
+
+
+if __name__ == "__main__":
+    # A pickle of this module's functions must not name `__main__`.
+    importlib.import_module("tests.release.record").write(pathlib.Path(sys.argv[1]))

@@ -1,0 +1,1 @@
+"""The solver that `solve` uses when it is given no optimiser."""

@@ -1,0 +1,174 @@
+"""An epoch of an optax optimiser: one step for each batch."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+from jax.sharding import Mesh
+
+from jaxprox._engines._base import Engine, Keys
+from jaxprox._engines.stepping._draws import draw_batches
+from jaxprox._engines.stepping._rates import (
+    counters_after_epoch,
+    has_plain_rate,
+    rate_varies,
+    without_counters,
+)
+from jaxprox._kernel import as_kernel
+from jaxprox._numerics import value_and_gradient
+from jaxprox._pytree import PyTree, replace, static
+from jaxprox.data._arrays import columns, example, is_sparse, row_elements, spread_examples, take
+from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order
+from jaxprox.data._stream import Stream
+from jaxprox.methods._base import method_of
+from jaxprox.methods._normal_map import NormalMap
+from jaxprox.problems._problem import Problem
+
+# Small batches are fetched a block at a time: the reads overlap, and the block stays in the L2 cache.
+_BLOCK_ELEMENTS = 2**15
+_MIN_BLOCK_STEPS = 16
+_MAX_BLOCK_STEPS = 256
+# Drawing has a higher fixed cost than reading, so its blocks are larger.
+_DRAW_ELEMENTS = 2**16
+
+Carry = tuple[PyTree, Any]
+
+
+class Steps(Engine):
+    optimizer: optax.GradientTransformationExtraArgs
+    batch_size: int = static()
+    sampling: str = static()
+    mesh: Mesh | None = static(None)
+    partial: bool = static(False)
+
+    def start(self, problem: Problem, params: PyTree) -> Carry:
+        return params, self.optimizer.init(params)
+
+    def epoch(self, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
+        method = method_of(self.optimizer)
+        if (
+            self.partial
+            or not (isinstance(method, NormalMap) and has_plain_rate(method))
+            or rate_varies(method)
+        ):
+            return self._sweep(problem, (params, state), keys)
+        counters = counters_after_epoch(method, state, problem.steps_per_epoch(self.batch_size))
+        optimizer, state = without_counters(method, state)
+        params, state = replace(self, optimizer=optimizer)._sweep(problem, (params, state), keys)
+        return params, state._replace(inner_state=counters)
+
+    def _sweep(self, problem: Problem, carry: Carry, keys: Keys) -> Carry:
+        steps = problem.steps_per_epoch(self.batch_size)
+        step_keys = jax.random.split(keys.method, steps)
+        if isinstance(problem.data, Stream):
+            draw = functools.partial(_draw, problem.data, self.batch_size)
+            block = _DRAW_ELEMENTS // self._batch_elements(problem)
+            draw_block = functools.partial(draw_batches, problem.data, self.batch_size)
+            tickets = jax.random.split(keys.batches, steps)
+            return self._scan_blocks(problem, carry, draw, tickets, step_keys, block, 1.0, draw_block)
+        if self._is_full_batch(problem):
+            return self._step(problem, 1.0, carry, problem.data, step_keys[0])
+
+        batches, rest, weight, rest_weight = self.schedule(problem, keys)
+        fetch = functools.partial(take, problem.data)
+        block = _BLOCK_ELEMENTS // self._batch_elements(problem)
+        if block < _MIN_BLOCK_STEPS or any(map(is_sparse, columns(problem.data))):
+            block = 1
+        carry = self._scan_blocks(problem, carry, fetch, batches, step_keys[: len(batches)], block, weight)
+        return self._step(problem, rest_weight, carry, fetch(rest), step_keys[-1]) if rest.size else carry
+
+    def schedule(self, problem: Problem, keys: Keys) -> tuple[jax.Array, jax.Array, float, float]:
+        """The indices of the full batches and of the short last one, and the weights of their losses.
+
+        Each batch's mean is weighted by its size, so that every example counts the same in an epoch.
+        """
+        size = problem._size
+        batches, rest = epoch_order(self.sampling, keys.run, keys.batches, size, self.batch_size)
+        if not rest.size:
+            return batches, rest, 1.0, 0.0
+        steps = len(batches) + 1
+        return batches, rest, self.batch_size * steps / size, rest.size * steps / size
+
+    def prefers_vmap(self, problem: Problem, trials: int) -> bool:
+        # Side by side, trials share the cost of dispatch, and of reading any batch that is common to all.
+        # But each reads its own rows at random otherwise, and they push each other out of the cache.
+        if isinstance(problem.data, Stream):
+            return self._batch_elements(problem) * trials <= _DRAW_ELEMENTS
+        if any(map(is_sparse, columns(problem.data))):
+            return False
+        shared = self._is_full_batch(problem) or self.sampling == "cyclic"
+        return shared or self._batch_elements(problem) <= min(trials, 32)
+
+    def _is_full_batch(self, problem: Problem) -> bool:
+        distinct = self.sampling in (*WITHOUT_REPLACEMENT, "subsample")
+        return problem.data is None or (distinct and self.batch_size >= problem._size)
+
+    def _batch_elements(self, problem: Problem) -> int:
+        if isinstance(problem.data, Stream):
+            batch = jax.eval_shape(lambda: problem.data.sample(jax.random.key(0), self.batch_size))
+            return max(sum(leaf.size for leaf in jax.tree.leaves(batch)), 1)
+        return max(self.batch_size * row_elements(problem.data), 1)
+
+    def _scan_blocks(
+        self,
+        problem: Problem,
+        carry: Carry,
+        fetch: Callable[[jax.Array], PyTree],
+        tickets: jax.Array,
+        keys: jax.Array,
+        block: int,
+        weight: float,
+        fetch_block: Callable[[jax.Array], PyTree] | None = None,
+    ) -> Carry:
+        """Takes a step on `fetch(ticket)` for each ticket, fetching about `block` batches at a time."""
+
+        def scan(read: Callable[[Any], PyTree], carry: Carry, items: Any, keys: jax.Array) -> Carry:
+            def body(carry: Carry, inputs: tuple[Any, jax.Array]) -> tuple[Carry, None]:
+                return self._step(problem, weight, carry, read(inputs[0]), inputs[1]), None
+
+            def loop(carry: Carry, items: Any, keys: jax.Array) -> Carry:
+                return jax.lax.scan(body, carry, (items, keys))[0]
+
+            return as_kernel(loop, carry, items, keys)
+
+        def run_block(carry: Carry, inputs: tuple[jax.Array, jax.Array]) -> tuple[Carry, None]:
+            batches = (fetch_block or jax.vmap(fetch))(inputs[0])
+            return scan(lambda batch: batch, carry, batches, inputs[1]), None
+
+        if block <= 1:
+            return scan(fetch, carry, tickets, keys)
+        block = _block_length(len(tickets), min(block, _MAX_BLOCK_STEPS))
+        full = len(tickets) // block * block
+        blocks = jax.tree.map(lambda a: a[:full].reshape(-1, block, *a.shape[1:]), (tickets, keys))
+        carry, _ = jax.lax.scan(run_block, carry, blocks)
+        return run_block(carry, (tickets[full:], keys[full:]))[0] if full < len(tickets) else carry
+
+    def _step(self, problem: Problem, weight: float, carry: Carry, batch: PyTree, key: jax.Array) -> Carry:
+        params, state = carry
+        batch = spread_examples(batch, self.mesh)
+
+        def value_fn(point: PyTree) -> jax.Array:
+            value = problem._batch_loss(point, batch)
+            return value if weight == 1 else weight * value
+
+        value, grads = value_and_gradient(value_fn, params)
+        extra = {"value": value, "grad": grads, "value_fn": value_fn, "key": key}
+        if not (self.partial or isinstance(problem.data, Stream)):
+            extra["full_value_fn"] = problem._full_loss
+        if problem.prox_loss is not None:
+            extra["prox_loss"] = problem._example_regularizer(example(batch, 0))
+        updates, state = self.optimizer.update(grads, state, params, **extra)
+        return optax.apply_updates(params, updates), state
+
+
+def _draw(stream: Stream, batch_size: int, key: jax.Array) -> PyTree:
+    return stream.sample(key, batch_size)
+
+
+def _block_length(steps: int, limit: int) -> int:
+    """Near `limit`, and a divisor of `steps` if there is one: a remainder compiles the step once more."""
+    if steps <= limit:
+        return steps
+    return next((length for length in range(limit, limit // 3, -1) if steps % length == 0), limit)

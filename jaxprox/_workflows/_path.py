@@ -1,0 +1,185 @@
+"""Solutions for many strengths of a regulariser, each started from the last."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._cache import compiled
+from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
+from jaxprox._numerics import add_scaled, norm, real_dtype, value_and_gradient, widen
+from jaxprox._pytree import Node, PyTree, Scalar, replace
+from jaxprox.problems._problem import Problem
+from jaxprox.prox import Regularizer, Zero
+from jaxprox.prox._core._regularizer import check_regularizer
+from jaxprox.solver._arguments import check_start, check_tol
+from jaxprox.solver._monitor import short_step
+from jaxprox.solver._solve import solve
+
+Family = Callable[[Scalar], Regularizer]
+# Beyond any gradient, and its square is still finite in float32.
+_HUGE = 1e15
+
+
+class RegularizationPath(Node):
+    """The outcome of `regularization_path`, as a pytree. Each array has a leading axis over the strengths.
+
+    Attributes:
+        strengths: In the order in which they were solved.
+        params: The solutions.
+        objective: Their objectives.
+        residual: Their natural residuals.
+        status: Compares equal to a `Status`.
+        epochs: The epochs that each took.
+    """
+
+    strengths: jax.Array
+    params: PyTree
+    objective: jax.Array
+    residual: jax.Array
+    status: jax.Array
+    epochs: jax.Array
+
+
+def regularization_path(
+    problem: Problem,
+    params: PyTree,
+    regularizer: Family,
+    strengths: Any = 50,
+    *,
+    ratio: Scalar = 1e-3,
+    tol: Scalar | None = None,
+    epochs: int = 100,
+) -> RegularizationPath:
+    """Runs the default solver for many strengths in one compiled call, each from the last one's solution.
+
+    It runs under `jit`, `vmap` and `grad`, to which strengths that it chose itself are constants.
+
+    Args:
+        problem: A problem with a smooth loss and no regulariser.
+        params: The starting point, such as zeros.
+        regularizer: A function from a strength to a regulariser: `jaxprox.prox.L1`, or
+            `lambda strength: jaxprox.prox.GroupL2(strength, axis=1)`. A new function compiles anew. The
+            intercept of a `linear_model` stays free.
+        strengths: A vector, best in falling order. Or how many to space evenly in the logarithm, from
+            `max_strength` down.
+        ratio: The last of those over the first.
+        tol: The natural residual at which each solve stops. `None` means 1e-10 times the norm of the loss's
+            gradient at `params`, or 4e-6 times it in float32.
+        epochs: The most epochs for each strength.
+
+    Returns:
+        A `RegularizationPath`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> problem = jp.problems.linear_model(jnp.eye(2), jnp.array([8.0, 3.0]), "squared")
+        >>> path = jp.regularization_path(problem, jnp.zeros(2), jp.prox.L1, 3, ratio=0.25)
+        >>> print(path.strengths.round(2), path.params.round(2).tolist())
+        [4. 2. 1.] [[0.0, 0.0], [4.0, 0.0], [6.0, 1.0]]
+    """
+    check_start(problem, params, epochs, None)
+    check_tol(problem, tol)
+    check_scalar("ratio", ratio)
+    check_values("ratio", ratio, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
+    if not isinstance(problem.regularizer, Zero):
+        raise ValueError("`problem` has a regulariser, which the path would replace. Build it without one.")
+    if not callable(regularizer):
+        raise TypeError(
+            "`regularizer` must be a function from a strength to a regulariser, such as `jaxprox.prox.L1` "
+            f"without its argument; got {regularizer!r}."
+        )
+    relative = isinstance(strengths, numbers.Integral)
+    if relative:
+        check_count("strengths", strengths)
+        grid = ratio ** np.linspace(0, 1, strengths)
+    else:
+        grid = (jnp if is_traced(strengths) else np).asarray(strengths)
+        check_nonnegative("strengths", grid)
+        if grid.ndim != 1 or not grid.size:
+            raise ValueError(f"`strengths` must be a count or a vector with entries, got shape {grid.shape}.")
+    path = _follow(problem, params, regularizer, grid, tol, relative=relative, epochs=int(epochs))
+    if not is_traced(path.strengths) and np.isnan(path.strengths).any():
+        raise ValueError(
+            "`regularizer` has no least strength at which it gives exact zeros here. Pass `strengths` as a "
+            "vector to `regularization_path`."
+        )
+    return path
+
+
+def max_strength(problem: Problem, params: PyTree, regularizer: Family) -> jax.Array:
+    """The smallest strength that zeroes every penalised entry: the largest that is worth trying.
+
+    The entries that are not penalised, such as an intercept, are fitted first. For a nonconvex regulariser it
+    is the strength from which zero is stationary. To `grad` it is a constant. The arguments are as for
+    `regularization_path`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> problem = jp.problems.linear_model(jnp.eye(2), jnp.array([8.0, 6.0]), "squared")
+        >>> print(jp.max_strength(problem, jnp.zeros(2), jp.prox.L2).round(3))
+        5.0
+    """
+    return regularization_path(problem, params, regularizer, 1).strengths[0]
+
+
+@compiled
+def _follow(
+    problem: Problem, params: PyTree, family: Family, grid: Any, tol: Any, *, relative: bool, epochs: int
+) -> RegularizationPath:
+    dtype = real_dtype(params)
+    params = jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), params)
+
+    def penalty(strength: jax.Array) -> Regularizer:
+        phi = family(strength)
+        check_regularizer("regularizer(strength)", phi)
+        return phi if problem._scored is None else problem._scored.on_coef(phi)
+
+    def gradient(point: PyTree) -> PyTree:
+        return jax.lax.stop_gradient(value_and_gradient(problem._full_loss, point)[1])
+
+    if tol is None:
+        tol = max(1e-10, 32 * float(jnp.finfo(dtype).eps)) * norm(gradient(params))
+
+    def visit(carry: tuple, item: tuple) -> tuple[tuple, RegularizationPath]:
+        (start, unit), (factor, probing) = carry, item
+        result = solve(replace(problem, regularizer=penalty(unit * factor)), start, tol=tol, epochs=epochs)
+        point, history = jax.lax.stop_gradient(result.params), result.history
+        last = history["objective"][-1], history["residual"][-1]
+        row = RegularizationPath(unit * factor, result.params, *last, result.status, result.epochs)
+        if relative:
+            unit = jax.lax.cond(probing, lambda: _threshold(penalty, point, gradient(point)), lambda: unit)
+        return (point, unit), row
+
+    grid = jnp.asarray(grid).astype(dtype)
+    if relative:
+        # A first solve at a huge strength fits the free entries. In the scan it compiles nothing more.
+        grid = jnp.concatenate([jnp.full(1, _HUGE, dtype), grid])
+        params = jax.lax.stop_gradient(penalty(grid[0]).prox(params, 1.0))
+    _, path = jax.lax.scan(visit, (params, jnp.ones((), dtype)), (grid, np.arange(len(grid)) == 0))
+    return jax.tree.map(lambda leaf: leaf[int(relative) :], path)
+
+
+def _threshold(penalty: Family, null: PyTree, grads: PyTree) -> jax.Array:
+    """The least strength under which a step from `null` keeps its zeros, by bisection, or else NaN."""
+    dtype = real_dtype(null)
+
+    def keeps_zeros(strength: jax.Array) -> jax.Array:
+        phi = jax.lax.stop_gradient(penalty(strength))
+        step = short_step(phi.weak_convexity, 1.0)
+        moved = jax.tree.leaves(phi.prox(add_scaled(null, -step, grads), step))
+        pairs = zip(jax.tree.leaves(widen(null)), moved, strict=True)
+        return jnp.stack([jnp.all((old != 0) | (new == 0)) for old, new in pairs]).all()
+
+    def halve(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        middle = jnp.sqrt(bounds[0] * bounds[1])
+        enough = keeps_zeros(middle)
+        return jnp.where(enough, bounds[0], middle), jnp.where(enough, middle, bounds[1])
+
+    low, high = jax.lax.fori_loop(0, 64, halve, (jnp.full((), 1 / _HUGE, dtype), jnp.full((), _HUGE, dtype)))
+    found = (low > 1 / _HUGE) & (high < _HUGE)
+    # A few roundings more, so that the same zeros hold when the gradient is summed in another order.
+    return jnp.where(found, high * (1 + 4 * float(jnp.finfo(dtype).eps)), jnp.nan)

@@ -1,0 +1,67 @@
+"""What an engine may ask of a loss that is a sum over the scores `X @ coef + intercept`."""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._pytree import Node, PyTree
+from jaxprox.prox._core._regularizer import Regularizer
+
+
+class ScoreLoss(Node, abc.ABC):
+    """The mean of `pointwise` over a batch `(X, *targets)`. A last, second target is the examples' weights.
+
+    A loss that derives from this gets Newton steps, lazy sparse steps and SVRG with one gradient per step.
+    """
+
+    def __call__(self, params: PyTree, batch: tuple[Any, ...]) -> jax.Array:
+        X, *targets = batch
+        return jnp.mean(self.pointwise(self.predict(params, X), *targets))
+
+    @property
+    @abc.abstractmethod
+    def has_one_score(self) -> bool:
+        """Whether an example has one score, and not one for each class."""
+
+    @property
+    @abc.abstractmethod
+    def is_convex(self) -> bool:
+        """Whether it is known to be convex."""
+
+    @abc.abstractmethod
+    def prepare(self, X: Any, y: Any, sample_weight: Any = None) -> tuple["ScoreLoss", tuple[Any, ...]]:
+        """The loss with all that it learns from raw data, and that data as a checked batch."""
+
+    @abc.abstractmethod
+    def split(self, params: PyTree, features: int) -> tuple[Any, Any]:
+        """The coefficients and the intercept or `None`, after a check of their shapes."""
+
+    @abc.abstractmethod
+    def join(self, coef: Any, intercept: Any) -> PyTree:
+        """The inverse of `split`."""
+
+    @abc.abstractmethod
+    def on_coef(self, regularizer: Regularizer) -> Regularizer:
+        """A regulariser of the coefficients as one of the parameters, which leaves any intercept free."""
+
+    @abc.abstractmethod
+    def coef_regularizer(self, regularizer: Regularizer) -> Regularizer | None:
+        """The inverse of `on_coef`, or `None` if the regulariser may touch the intercept."""
+
+    @abc.abstractmethod
+    def predict(self, params: PyTree, X: Any) -> jax.Array:
+        """The scores."""
+
+    @abc.abstractmethod
+    def pointwise(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+        """Each example's weighted loss, from its score."""
+
+    def slopes(self, scores: jax.Array, *targets: jax.Array) -> jax.Array:
+        """The derivative of each example's loss with respect to its score."""
+        return jax.grad(lambda s: jnp.sum(self.pointwise(s, *targets)))(scores)
+
+    def curvatures(self, scores: jax.Array, *targets: jax.Array) -> jax.Array:
+        """The second derivative, if an example has one score."""
+        return jax.jvp(lambda s: self.slopes(s, *targets), (scores,), (jnp.ones_like(scores),))[1]

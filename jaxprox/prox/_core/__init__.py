@@ -1,0 +1,1 @@
+"""The `Regularizer` contract, and the templates from which the operators are made."""

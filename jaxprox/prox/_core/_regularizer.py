@@ -1,0 +1,116 @@
+"""The `Regularizer` contract."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxprox._checks import is_traced
+from jaxprox._numerics import as_inexact, total
+from jaxprox._pytree import Node, PyTree, Scalar
+
+
+class Traits(NamedTuple):
+    """All that other packages may know of a regulariser beyond its public members. Defaults are cautious.
+
+    Attributes:
+        is_set: `phi` takes only the values 0 and `inf`.
+        is_finite: `phi` is finite everywhere, so that a rounding error cannot leave its domain.
+        is_elementwise: `phi` is a sum over entries. Then `step` may be a tree like `x`: a step per entry.
+    """
+
+    is_set: bool = False
+    is_finite: bool = False
+    is_elementwise: bool = False
+
+
+def shared_traits(terms: Sequence["Regularizer"]) -> Traits:
+    """The traits of a sum: those that all of its terms have."""
+    return Traits(*(all(term._traits[i] for term in terms) for i in range(len(Traits._fields))))
+
+
+class Regularizer(Node, abc.ABC):
+    """A penalty or a constraint `phi` with a proximal operator.
+
+    A subclass is a frozen dataclass and a pytree without any decorator: annotate its fields and write the
+    four members. Numeric fields are leaves, so they can be traced, mapped and differentiated. A field made
+    with `dataclasses.field(metadata={"static": True})`, or one that holds a function, is not a leaf.
+
+    A regulariser is not callable, because `optax.inject_hyperparams` would take it for a schedule.
+    """
+
+    @abc.abstractmethod
+    def value(self, x: PyTree) -> jax.Array:
+        """Returns `phi(x)`. For a set: 0 inside, to rounding, and `inf` outside."""
+
+    @abc.abstractmethod
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        """Returns a global minimiser of `step * phi(y) + 0.5 * ‖y - x‖²`, shaped and typed like `x`."""
+
+    @abc.abstractmethod
+    def subgradient(self, x: PyTree) -> PyTree:
+        """Returns an element of the subdifferential, the least in norm where that is cheap; 0 for a set."""
+
+    @property
+    @abc.abstractmethod
+    def weak_convexity(self) -> Scalar:
+        """The least `rho` that makes `phi + rho/2 * ‖.‖²` convex: 0 if convex, `inf` if there is none."""
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
+
+
+def check_regularizer(name: str, value: Any) -> None:
+    if not isinstance(value, Regularizer):
+        raise TypeError(
+            f"`{name}` must be a `jaxprox.prox.Regularizer`, such as `jaxprox.prox.L1(0.1)`, or "
+            f"`jaxprox.prox.Zero()` for none; got {value!r}."
+        )
+
+
+class Wrapper(Regularizer):
+    """A regulariser made from another, whose traits it shares unless it says otherwise."""
+
+    regularizer: Regularizer
+
+    def __post_init__(self) -> None:
+        check_regularizer("regularizer", self.regularizer)
+
+    @property
+    def weak_convexity(self) -> Scalar:
+        return self.regularizer.weak_convexity
+
+    @property
+    def _traits(self) -> Traits:
+        return self.regularizer._traits
+
+
+def check_convex(name: str, regularizer: Regularizer) -> None:
+    modulus = regularizer.weak_convexity
+    if not is_traced(modulus) and np.any(np.asarray(modulus) > 0):
+        raise ValueError(
+            f"`{name}` must be convex here, but this {type(regularizer).__name__} has a weak convexity of "
+            f"{np.max(modulus):g}. Use a convex one."
+        )
+
+
+def check_real(owner: Regularizer, x: PyTree) -> None:
+    if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(x)):
+        raise TypeError(
+            f"{type(owner).__name__} has no meaning for complex `x`. Pass real arrays, such as the real and "
+            "imaginary parts as two leaves."
+        )
+
+
+def indicator(inside: PyTree, x: PyTree) -> jax.Array:
+    """The value of a set at `x`: 0 if every entry of the tree `inside` is true, else `inf`."""
+    return total(jax.tree.map(lambda flags: jnp.where(jnp.all(flags), 0.0, jnp.inf), inside), x)
+
+
+def zeros_like(x: PyTree) -> PyTree:
+    """The subgradient of a set."""
+    return jax.tree.map(lambda leaf: jnp.zeros_like(as_inexact(leaf)), x)

@@ -1,0 +1,1 @@
+"""The numerical routines behind the operators. They know no particular operator."""

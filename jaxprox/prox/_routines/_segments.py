@@ -1,0 +1,173 @@
+"""Piecewise constant fits: total variation and isotonic regression, exactly.
+
+Both charge for jumps: a unit jump up costs `rise`, and one down `fall`, where `None` forbids it. A search
+finds the signs of the jumps, in one sweep on a CPU and in parallel rounds elsewhere. The levels follow from
+the signs, and carry the derivatives.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxprox._kernel import as_kernel
+from jaxprox._numerics import epsilon
+from jaxprox._tracing import with_value
+
+
+def _labels(cuts: jax.Array) -> jax.Array:
+    """The number of each entry's segment, given a flag between each two entries."""
+    return jnp.cumsum(jnp.pad(cuts, (1, 0)), dtype=jnp.int32)
+
+
+def _means(x: jax.Array, labels: jax.Array) -> jax.Array:
+    def sums(terms: jax.Array) -> jax.Array:
+        return jax.ops.segment_sum(terms, labels, x.size, indices_are_sorted=True)
+
+    sizes = jnp.maximum(sums(jnp.ones_like(labels)), 1).astype(x.dtype)
+    rough = lax.stop_gradient(sums(x) / sizes)
+    # A scatter adds in sequence, so a long segment needs a second pass over what the first has missed.
+    return (rough + sums(x - rough[labels]) / sizes)[labels]
+
+
+def segment_means(x: jax.Array, cuts: jax.Array) -> jax.Array:
+    """Replaces each entry by the mean of its segment. `cuts[i]` parts entry `i` from the next."""
+    return _means(x, _labels(cuts))
+
+
+def divergence(flow: jax.Array) -> jax.Array:
+    """What each entry gains if `flow[i]` moves to entry `i` from the next."""
+    return jnp.pad(flow, (0, 1)) - jnp.pad(flow, (1, 0))
+
+
+def _levels(x: jax.Array, signs: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+    return segment_means(x + divergence(_flow(signs, rise, fall)), signs != 0)
+
+
+def _flow(signs: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+    return jnp.where(signs > 0, rise, 0 if fall is None else jnp.where(signs < 0, -fall, 0))
+
+
+def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    """The signs of the jumps and the fit, by splitting all segments at once, as quicksort does.
+
+    The running sum of the fit is a taut string in a tube around that of the data. Between two points of
+    the string, the place where their chord leaves the tube by most is a point of the string too.
+    """
+
+    def split(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        signs = state[0]
+        labels = _labels(signs != 0)
+        moved = x + divergence(_flow(signs, rise, fall))
+        levels = _means(moved, labels)
+        # The running sum returns to 0 at each jump. Measuring from there drops earlier rounding errors.
+        running = jnp.cumsum(levels - moved)[:-1]
+        starts = jnp.where(signs != 0, labels[1:], x.size)
+        needed = running - jnp.zeros_like(x).at[starts].set(running, mode="drop")[labels[:-1]]
+        excess = needed - rise if fall is None else jnp.maximum(needed - rise, -needed - fall)
+        excess = jnp.where(signs == 0, excess, 0)
+        worst = jax.ops.segment_max(excess, labels[:-1], x.size, indices_are_sorted=True)[labels[:-1]]
+        new = (excess == worst) & (excess > epsilon(x) * jnp.abs(levels[:-1]))
+        return jnp.where(new, jnp.sign(needed).astype(signs.dtype), signs), new.any()
+
+    known = lax.cummax(x)[:-1] <= lax.cummin(x, reverse=True)[1:] if fall is None else rise + fall == 0
+    signs = lax.while_loop(lambda state: state[1], split, (known.astype(jnp.int32), jnp.bool_(True)))[0]
+    fit = _levels(x, signs, rise, fall)
+    # Rounding can leave two almost equal levels in the wrong order.
+    return signs, lax.cummax(fit) if fall is None else fit
+
+
+def _read(array: jax.Array, index: jax.Array) -> jax.Array:
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def _write(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def _move_end(knots: Any, end: Any, stop: Any, side: int, cost: Any, near: Any, far: Any) -> Any:
+    """Drops knots from one `end` until the derivative is within `cost`, and puts a knot where it gets there.
+
+    `side` is 1 for the upper end and -1 for the lower. `near` and `far` are a place and `side` times the
+    derivative there, on the pieces before the first knot and after the last. A place is an unevaluated sum
+    of two floats, since its rounding error is multiplied by the length of a segment.
+    """
+
+    def visit(index: jax.Array, point: Any, slope: jax.Array) -> Any:
+        high, low, bend = (_read(column, index) for column in knots)
+        level = point[2] + side * slope * ((high - point[0]) + (low - point[1]))
+        return index - side, (high, low, level), slope - side * bend
+
+    index, point, slope = lax.while_loop(
+        lambda state: (state[0] != stop) & (visit(*state)[1][2] > cost),
+        lambda state: visit(*state),
+        (end, near, jnp.ones_like(cost)),
+    )
+    if far is not None:
+        # Otherwise the rounding error of one large entry would stay in the queue for good.
+        point = jax.tree.map(lambda known, walked: jnp.where(index == stop, known, walked), far, point)
+    high, low, level = point
+    move = low + side * (cost - level) / slope
+    place = high + move
+    moved = place - high
+    knot = (place, (high - (place - moved)) + (move - moved), -side * slope)
+    return tuple(map(_write, knots, [index + side] * 3, knot)), index + side, knot[:2]
+
+
+def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    """The signs of the jumps and the fit, by dynamic programming in linear time (Johnson, 2013).
+
+    The least cost of the entries so far, given the last level, has a piecewise linear derivative, whose
+    knots are held in a double-ended queue. Without falls, this is the pooling of adjacent violators.
+    """
+
+    def forward(state: Any, item: Any) -> Any:
+        (knots, low, high, rose, fell), (entry, rise, fall) = state, item
+        top = (entry, zero, rose)
+        if fall is None:
+            knots, high, ceiling = _move_end(knots, high, low - 1, 1, rise, top, None)
+            return (knots, low, high, rise, fall), (None, ceiling[0])
+        knots, low, floor = _move_end(
+            knots, low, high + 1, -1, fall, (entry, zero, fell), (entry, zero, -rose)
+        )
+        knots, high, ceiling = _move_end(knots, high, low, 1, rise, top, (*floor, -fall))
+        return (knots, low, high, rise, fall), (floor[0], ceiling[0])
+
+    def backward(later: jax.Array, bounds: Any) -> Any:
+        level = jnp.minimum(later, bounds[1])
+        level = level if bounds[0] is None else jnp.maximum(level, bounds[0])
+        return level, level
+
+    def sweep(start: Any, items: Any) -> jax.Array:
+        return lax.scan(
+            backward, jnp.array(jnp.inf, x.dtype), lax.scan(forward, start, items)[1], reverse=True
+        )[1]
+
+    middle, zero = 1 if fall is None else x.size + 1, jnp.zeros((), x.dtype)
+    room = jnp.zeros(middle + x.size + 1, x.dtype)
+    start = ((room,) * 3, jnp.int32(middle), jnp.int32(middle - 1), zero, None if fall is None else zero)
+    fit = as_kernel(sweep, start, (x, *jax.tree.map(lambda cost: jnp.pad(cost, (0, 1)), (rise, fall))))
+    return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
+
+
+def _fit(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+    if x.size < 2:
+        return x
+    # Under a plain `vmap`, each turn of a loop would select between whole queues.
+    on_cpu = jax.custom_batching.sequential_vmap(search_in_sequence)
+    signs, fit = lax.platform_dependent(
+        *lax.stop_gradient((x, rise, fall)), cpu=on_cpu, default=search_in_rounds
+    )
+    return with_value(_levels(x, signs, rise, fall), fit)
+
+
+def denoise(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """The minimiser of `sum(weights * |diff(y)|) + 0.5 * ‖y - x‖²`."""
+    fit = _fit(x, weights, weights)
+    return with_value(fit, jnp.where(jnp.any(weights != 0), fit, x))
+
+
+def increasing_fit(x: jax.Array) -> jax.Array:
+    """The nearest vector that never decreases."""
+    return _fit(x, jnp.zeros(x.size - 1, x.dtype), None)
