@@ -13,7 +13,7 @@ from jaxprox._checks import check_count, check_nonnegative_scalar, check_scalar,
 from jaxprox._numerics import add_scaled, as_real, epsilon, norm, select
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.prox._core._operator import Operator, Set
-from jaxprox.prox._core._regularizer import Regularizer, Traits
+from jaxprox.prox._core._regularizer import Approximate, Regularizer, Traits
 from jaxprox.prox._elementwise import Zero
 from jaxprox.prox._routines._bundle import enclose
 from jaxprox.prox._routines._descent import attainable, spectral_descent
@@ -123,7 +123,7 @@ class Projection(Set):
         return 0.0 if self.convex else np.inf
 
 
-class Iterative(Operator):
+class Iterative(Operator, Approximate):
     """Any finite JAX function of `x`, with its prox computed iteratively.
 
     The prox takes spectral gradient steps until `‖y - x + step * grad(y)‖ <= tolerance`. If the solution lies
@@ -184,7 +184,16 @@ class Iterative(Operator):
         return jax.grad(self._value)(x)
 
     def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
-        return self._solve(Zero(), x, step, self.tolerance, self.max_iterations)[0]
+        point, error = self._solve(Zero(), x, step, self.tolerance, self.max_iterations)
+        return self._vouch(point, error <= self._excusable(x, step, point)) if self._strict else point
+
+    def _excusable(self, x: PyTree, step: jax.Array, point: PyTree) -> jax.Array:
+        """The error that the tolerance or rounding explains. On a kink, that of the values decides."""
+        value, slope = jax.value_and_grad(self._value)(point)
+        move = norm(add_scaled(point, -1, x))
+        sizes = step * jnp.abs(value) + (step * norm(slope) + move) * (norm(point) + move)
+        on_kink = 8 * jnp.sqrt(epsilon(x) * sizes / (1 - step * as_real(self.modulus, x)))
+        return jnp.maximum(as_real(self.tolerance, x), 64 * attainable(0, x, point) + on_kink)
 
     def _solve(
         self, constraint: Regularizer, x: PyTree, step: jax.Array, tolerance: Scalar, iterations: Scalar

@@ -15,6 +15,7 @@ from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._operator import Operator, value_near
 from jaxprox.prox._core._regularizer import (
+    Approximate,
     Regularizer,
     Traits,
     check_convex,
@@ -33,7 +34,7 @@ def _check_constraint(name: str, region: Any) -> None:
         raise TypeError(f"`{name}` must be a set, such as `Box(0.0, 1.0)`; got the penalty {region!r}.")
 
 
-class _Dykstra(Operator):
+class _Dykstra(Operator, Approximate):
     """A sum of convex `_terms`, whose prox comes from theirs. The last one acts last."""
 
     tolerance: Scalar | None = dataclasses.field(default=None, kw_only=True)
@@ -98,14 +99,16 @@ class _Dykstra(Operator):
             lambda *_: solve(x, step),
             functools.partial(lax.custom_linear_solve, solve=solve_linear, transpose_solve=solve_linear),
         )
-        point = sweep(x, step, pulls)[1]
+        new, point = sweep(x, step, pulls)
+        reached = length(new - pulls) <= 4 * accuracy * length(point) + 8 * epsilon(x) * length(new)
 
         def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
             gaps, point = sweep(point, jnp.zeros_like(step), jnp.zeros_like(pulls))
             return point, length(gaps) > accuracy * length(point)
 
         # From far away the pulls are large, and so are their rounding errors. Plain projections remove those.
-        return unravel(with_value(point, self._iterate(alternate, lax.stop_gradient(point))))
+        point = with_value(point, self._iterate(alternate, lax.stop_gradient(point)))
+        return unravel(self._vouch(point, reached))
 
     @property
     def _traits(self) -> Traits:
@@ -180,6 +183,10 @@ class Restricted(_Dykstra):
     @property
     def _terms(self) -> Sequence[Regularizer]:
         return self.regularizer, self.constraint
+
+    @property
+    def _iterates(self) -> bool:
+        return not self._traits.is_elementwise
 
     def value(self, x: PyTree) -> jax.Array:
         return (

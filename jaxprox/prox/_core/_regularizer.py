@@ -1,6 +1,7 @@
 """The `Regularizer` contract."""
 
 import abc
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxprox._checks import is_traced
 from jaxprox._numerics import as_inexact, total
-from jaxprox._pytree import Node, PyTree, Scalar
+from jaxprox._pytree import Node, PyTree, Scalar, replace
 
 
 class Traits(NamedTuple):
@@ -87,6 +88,39 @@ class Wrapper(Regularizer):
     @property
     def _traits(self) -> Traits:
         return self.regularizer._traits
+
+
+class Approximate(Regularizer):
+    """A regulariser whose prox may come from an iteration that can end short of its tolerance."""
+
+    _strict: bool = dataclasses.field(default=False, init=False, repr=False, metadata={"static": True})
+
+    @property
+    def _iterates(self) -> bool:
+        """False if these fields happen to have an exact prox."""
+        return True
+
+    def _vouch(self, point: PyTree, reached: jax.Array) -> PyTree:
+        """`point`, or NaN under `strict` if the tolerance was not reached."""
+        if not self._strict:
+            return point
+        return jax.tree.map(lambda leaf: leaf * jnp.where(reached, 1, jnp.nan).astype(leaf.dtype), point)
+
+
+def strict(regularizer: Regularizer) -> Regularizer:
+    """The same regulariser, in which each iterative part's prox is NaN where it missed its tolerance.
+
+    Without such a part, the result is the argument itself.
+    """
+    old, structure = jax.tree.flatten(
+        regularizer, is_leaf=lambda node: node is not regularizer and isinstance(node, Regularizer)
+    )
+    new = [strict(child) if isinstance(child, Regularizer) else child for child in old]
+    if any(one is not other for one, other in zip(new, old, strict=True)):
+        regularizer = jax.tree.unflatten(structure, new)
+    if isinstance(regularizer, Approximate) and regularizer._iterates:
+        return replace(regularizer, _strict=True)
+    return regularizer
 
 
 def check_convex(name: str, regularizer: Regularizer) -> None:
