@@ -177,4 +177,13 @@ def entrywise(steps: PyTree, tree: PyTree, power: float = 1) -> PyTree:
 
 def descend(x: PyTree, steps: PyTree, grads: PyTree) -> PyTree:
     """A gradient step, of one length or of one for each entry."""
-    return jax.tree.map(jnp.subtract, x, entrywise(steps, grads))
+    return subtract(x, entrywise(steps, grads))
+
+
+def subtract(one: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, one, other)
+
+
+def largest(tree: PyTree) -> jax.Array:
+    """The largest magnitude of any entry."""
+    return jnp.max(jnp.stack([as_real(jnp.abs(leaf).max(initial=0), tree) for leaf in jax.tree.leaves(tree)]))

@@ -66,3 +66,12 @@ def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[...
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(args)))
 
     return call, constants
+
+
+@jax.custom_jvp
+def scale_derivative(value: jax.Array, factor: jax.Array) -> jax.Array:
+    """`value`, with its derivative times `factor`. NaN marks a derivative as unknown."""
+    return value
+
+
+scale_derivative.defjvp(lambda primals, tangents: (scale_derivative(*primals), primals[1] * tangents[0]))

@@ -22,7 +22,7 @@ INTERFACE = {
     "prox": {"_traits"},
     "problems": {
         *("_scored", "_size", "_batch_size", "_sampled"),
-        *("_batch_loss", "_example_regularizer", "_full_loss"),
+        *("_batch_loss", "_example_regularizer", "_full_loss", "_is_random", "_aux_scalars"),
     },
     "data": {"_evaluation_sample"},
 }

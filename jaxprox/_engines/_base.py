@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._numerics import value_and_gradient
-from jaxprox._pytree import Node, PyTree
+from jaxprox._pytree import Node, PyTree, static
 from jaxprox.problems._problem import Problem
 
 
@@ -28,11 +28,29 @@ def in_any_trial(flag: jax.Array) -> jax.Array:
 in_any_trial.def_vmap(lambda size, batched, flags: (in_any_trial(jnp.any(flags)), False))
 
 
+class Verdict(NamedTuple):
+    """What an engine knows of its point: that it meets the rule of `tol="auto"`, or that the run is lost."""
+
+    settled: jax.Array
+    failed: jax.Array
+
+    @classmethod
+    def open(cls, settled: Any = False) -> "Verdict":
+        return cls(jnp.asarray(settled), jnp.array(False))
+
+
 class Engine(Node, abc.ABC):
     """One epoch of some algorithm on a problem."""
 
     has_derivative: ClassVar[bool] = True
     """Whether its epochs can be differentiated. If not, the solution is differentiated implicitly."""
+
+    judges: bool = static(False, kw_only=True)
+    """Whether it applies the rule of `tol="auto"`."""
+
+    def prepare(self, problem: Problem, params: PyTree) -> "Engine":
+        """The engine with what it measures once per run. It comes before all other calls, and may repeat."""
+        return self
 
     @abc.abstractmethod
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, Any]:
@@ -53,6 +71,9 @@ class Engine(Node, abc.ABC):
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Any) -> tuple[jax.Array, PyTree]:
         """The full loss and its gradient at the reported point. An engine that keeps them returns those."""
         return value_and_gradient(problem._full_loss, params)
+
+    def verdict(self, state: Any) -> Verdict:
+        return Verdict.open()
 
     def prox_length(self, state: Any) -> jax.Array | None:
         """The length of the latest prox step, if the engine chooses that itself; `inf` before the first."""

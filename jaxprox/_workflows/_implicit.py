@@ -3,7 +3,6 @@
 from jaxprox._checks import check_inexact
 from jaxprox._engines.default._fixed_point import as_fixed_point
 from jaxprox._pytree import PyTree
-from jaxprox.data._stream import Stream
 from jaxprox.problems._problem import Problem, check_problem
 
 
@@ -35,7 +34,7 @@ def implicit_solution(problem: Problem, params: PyTree) -> PyTree:
     """
     check_problem(problem)
     check_inexact("params", params)
-    if isinstance(problem.data, Stream) or problem.prox_loss is not None or not problem.smooth:
+    if problem._is_random or problem.prox_loss is not None or not problem.smooth:
         raise ValueError(
             "`problem` must have a smooth loss on finite data: otherwise its solution is no fixed point of a "
             "proximal gradient step. Differentiate through `solve` with an `optimizer` instead."

@@ -10,12 +10,13 @@ import numpy as np
 
 from jaxprox._cache import compiled
 from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
-from jaxprox._numerics import add_scaled, norm, real_dtype, value_and_gradient, widen
+from jaxprox._engines.default._centring import centred
+from jaxprox._numerics import add_scaled, largest, real_dtype, value_and_gradient, widen
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
-from jaxprox.solver._arguments import check_start, check_tol
+from jaxprox.solver._arguments import check_start, read_tol
 from jaxprox.solver._monitor import short_step
 from jaxprox.solver._solve import solve
 
@@ -51,7 +52,7 @@ def regularization_path(
     strengths: Any = 50,
     *,
     ratio: Scalar = 1e-3,
-    tol: Scalar | None = None,
+    tol: Scalar | str | None = None,
     epochs: int = 100,
 ) -> RegularizationPath:
     """Runs the default solver for many strengths in one compiled call, each from the last one's solution.
@@ -67,8 +68,7 @@ def regularization_path(
         strengths: A vector, best in falling order. Or how many to space evenly in the logarithm, from
             `max_strength` down.
         ratio: The last of those over the first.
-        tol: The natural residual at which each solve stops. `None` means 1e-10 times the norm of the loss's
-            gradient at `params`, or 4e-6 times it in float32.
+        tol: As for `solve`, but `None` means `"auto"`.
         epochs: The most epochs for each strength.
 
     Returns:
@@ -82,7 +82,7 @@ def regularization_path(
         [4. 2. 1.] [[0.0, 0.0], [4.0, 0.0], [6.0, 1.0]]
     """
     check_start(problem, params, epochs, None)
-    check_tol(problem, tol)
+    tol, _ = read_tol(problem, tol)
     check_scalar("ratio", ratio)
     check_values("ratio", ratio, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
     if not isinstance(problem.regularizer, Zero):
@@ -138,20 +138,25 @@ def _follow(
         check_regularizer("regularizer(strength)", phi)
         return phi if problem._scored is None else problem._scored.on_coef(phi)
 
-    def gradient(point: PyTree) -> PyTree:
-        return jax.lax.stop_gradient(value_and_gradient(problem._full_loss, point)[1])
-
-    if tol is None:
-        tol = max(1e-10, 32 * float(jnp.finfo(dtype).eps)) * norm(gradient(params))
+    def threshold(null: PyTree) -> jax.Array:
+        # Centred, so that what is left of the intercept's gradient is not multiplied by a column's mean.
+        frame = centred(jax.lax.stop_gradient(problem), null)
+        grads = value_and_gradient(frame.problem._full_loss, frame.inward(null))[1]
+        return _threshold(penalty, null, jax.lax.stop_gradient(grads))
 
     def visit(carry: tuple, item: tuple) -> tuple[tuple, RegularizationPath]:
         (start, unit), (factor, probing) = carry, item
-        result = solve(replace(problem, regularizer=penalty(unit * factor)), start, tol=tol, epochs=epochs)
+        result = solve(
+            replace(problem, regularizer=penalty(unit * factor)),
+            start,
+            tol="auto" if tol is None else tol,
+            epochs=epochs,
+        )
         point, history = jax.lax.stop_gradient(result.params), result.history
         last = history["objective"][-1], history["residual"][-1]
         row = RegularizationPath(unit * factor, result.params, *last, result.status, result.epochs)
         if relative:
-            unit = jax.lax.cond(probing, lambda: _threshold(penalty, point, gradient(point)), lambda: unit)
+            unit = jax.lax.cond(probing, lambda: threshold(point), lambda: unit)
         return (point, unit), row
 
     grid = jnp.asarray(grid).astype(dtype)
@@ -181,5 +186,9 @@ def _threshold(penalty: Family, null: PyTree, grads: PyTree) -> jax.Array:
 
     low, high = jax.lax.fori_loop(0, 64, halve, (jnp.full((), 1 / _HUGE, dtype), jnp.full((), _HUGE, dtype)))
     found = (low > 1 / _HUGE) & (high < _HUGE)
+    # With nothing to fit, as for a constant target, the zeros hold without a penalty.
+    pairs = list(zip(jax.tree.leaves(null), jax.tree.leaves(grads), strict=True))
+    idle = largest([jnp.where(x == 0, g, 0) for x, g in pairs]) <= 1 / _HUGE
+    idle &= jnp.stack([jnp.any(x == 0) for x, _ in pairs]).any()
     # A few roundings more, so that the same zeros hold when the gradient is summed in another order.
-    return jnp.where(found, high * (1 + 4 * float(jnp.finfo(dtype).eps)), jnp.nan)
+    return jnp.where(found, high * (1 + 4 * float(jnp.finfo(dtype).eps)), jnp.where(idle, 0, jnp.nan))

@@ -147,3 +147,8 @@ def spread_examples(batch: PyTree, mesh: Mesh | None) -> PyTree:
         return column if whole else jax.lax.with_sharding_constraint(column, sharding)
 
     return jax.tree.map(split, batch, is_leaf=is_sparse)
+
+
+def transposed_times(X: Any, other: jax.Array) -> jax.Array:
+    """`X.T @ other`, for a dense or a sparse matrix and a vector."""
+    return X.transposed_times(other) if is_sparse(X) else jnp.matmul(other, X, precision="highest")

@@ -120,6 +120,12 @@ class SparseRows(Node):
     def squared(self) -> "SparseRows":
         return replace(self, values=self.values**2)
 
+    def less_where_stored(self, shifts: jax.Array) -> "SparseRows":
+        """With each column's shift taken from its nonzero entries."""
+        return replace(
+            self, values=self.values - jnp.where(self.values != 0, gather(shifts, self.columns), 0)
+        )
+
     def dense_columns(self, chosen: jax.Array) -> jax.Array:
         """`X[:, chosen]` for selected rows and distinct columns, as a dense array."""
         # Every other column goes to one spare place.

@@ -14,7 +14,14 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxprox._checks import check_choice, check_count, check_nonnegative, check_positive, check_scalar
+from jaxprox._checks import (
+    check_choice,
+    check_count,
+    check_nonnegative,
+    check_nonnegative_scalar,
+    check_positive,
+    check_scalar,
+)
 from jaxprox.estimators._fit import Solution, fit_linear
 from jaxprox.problems._linear import NONSMOOTH
 from jaxprox.prox import Regularizer, Zero
@@ -29,7 +36,7 @@ class _LinearEstimator(BaseEstimator):
     regularizer: Regularizer | None
     loss: str
     fit_intercept: bool
-    tol: float | None
+    tol: float | str | None
     max_iter: int
     warm_start: bool
     coef_: np.ndarray
@@ -77,9 +84,10 @@ class _LinearEstimator(BaseEstimator):
         check_count("max_iter", self.max_iter)
         if self.regularizer is not None:
             check_regularizer("regularizer", self.regularizer)
-        if self.tol is not None:
-            check_nonnegative("tol", self.tol)
-            check_scalar("tol", self.tol)
+        if isinstance(self.tol, str):
+            check_choice("tol", self.tol, ("auto",))
+        elif self.tol is not None:
+            check_nonnegative_scalar("tol", self.tol)
         for name in ("fit_intercept", "warm_start"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise TypeError(f"`{name}` must be True or False, got {getattr(self, name)!r}.")
@@ -95,7 +103,7 @@ class _LinearEstimator(BaseEstimator):
                     "`warm_start` needs the same features and classes as the last fit. Set it to False."
                 )
             coef, intercept = self.coef_.T.reshape(coef.shape), np.reshape(self.intercept_, coef.shape[1:])
-        tol = self.tol if self.tol is not None else 1e-10 if X.dtype == np.float64 else 1e-4
+        tol = None if isinstance(self.tol, str) else self.tol
         solution = fit_linear(
             X,
             y,
@@ -110,10 +118,10 @@ class _LinearEstimator(BaseEstimator):
         )
         if solution.status != Status.CONVERGED:
             reason = (
-                "met a value that is not finite. Scale the data"
+                "met a value that is not finite, or an objective without a lower bound. Check the data's scale"
                 if solution.status == Status.DIVERGED
-                else f"stopped at `max_iter={self.max_iter}` with a residual of {solution.residual:.2g}, "
-                f"above `tol={tol:g}`. Raise one of them, standardise the features, or regularise more"
+                else f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, use float64, drop "
+                "nearly collinear features, or regularise more"
             )
             warnings.warn(f"{type(self).__name__} {reason}.", ConvergenceWarning, stacklevel=3)
         # scikit-learn counts the pass that finds the start to be optimal.
@@ -145,8 +153,8 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         loss: `"squared"` or `"huber"`, as in `jaxprox.problems.linear_model`.
         fit_intercept: Whether to fit an intercept. It is never penalised.
         delta: Where the Huber loss turns from quadratic to linear, in the units of `y`.
-        tol: The natural residual at which to stop, as if features and targets had unit size. `None` means
-            1e-10, or 1e-4 for float32 input.
+        tol: `None` or `"auto"` stops when the fit is as good as the input's dtype allows. A number is the
+            natural residual at which to stop, as if features and targets had unit size.
         max_iter: The most outer iterations of the solver. Stopping there gives a `ConvergenceWarning`.
         warm_start: Whether `fit` starts from the last fit.
 
@@ -170,7 +178,7 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         loss: str = "squared",
         fit_intercept: bool = True,
         delta: float = 1.0,
-        tol: float | None = None,
+        tol: float | str | None = None,
         max_iter: int = 1000,
         warm_start: bool = False,
     ) -> None:
@@ -189,7 +197,7 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         check_scalar("delta", self.delta)
         X, y = validate_data(self, X, y, y_numeric=True, **_FORMATS)
         y, weights = y.astype(np.float64), _as_weights(sample_weight, len(y))
-        solution = self._solve(X, y, weights, self.loss, np.average(y, weights=weights), self.delta)
+        solution = self._solve(X, y, weights, self.loss, np.median(y[weights > 0]), self.delta)
         self.coef_, self.intercept_ = solution.coef, solution.intercept[()]
         return self
 
@@ -235,7 +243,7 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
         loss: str = "logistic",
         fit_intercept: bool = True,
         class_weight: dict[Any, float] | str | None = None,
-        tol: float | None = None,
+        tol: float | str | None = None,
         max_iter: int = 1000,
         warm_start: bool = False,
     ) -> None:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import check_choice, check_nonnegative_scalar, check_positive, is_traced
-from jaxprox._numerics import add_scaled, as_real, epsilon, like, norm, value_and_gradient, widen
+from jaxprox._numerics import add_scaled, as_real, entrywise, epsilon, like, norm, value_and_gradient, widen
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.prox import Regularizer
@@ -23,6 +23,15 @@ def _loss_and_gradient(problem: Problem, params: PyTree) -> tuple[jax.Array, PyT
 def prox_residual(regularizer: Regularizer, params: PyTree, grads: PyTree, step: Scalar) -> jax.Array:
     length = norm(add_scaled(params, -1, regularizer.prox(add_scaled(params, -step, grads), step)))
     return length / like(step, length)
+
+
+def prox_gap(x: PyTree, grads: PyTree, steps: PyTree, target: PyTree, image: PyTree) -> PyTree:
+    """`x - image`, for the prox `image` of the gradient step `target`.
+
+    Where the prox does nothing it is the step itself, which a subtraction from a large `x` would round away.
+    """
+    parts = x, entrywise(steps, grads), target, image
+    return jax.tree.map(lambda v, step, t, p: jnp.where(p == t, step, v - p), *parts)
 
 
 def natural_residual(problem: Problem, params: PyTree, step: Scalar = 1.0) -> jax.Array:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from jaxprox._checks import check_choice, check_positive, check_scalar, check_values, is_traced
-from jaxprox._numerics import working_dtype
+from jaxprox._numerics import like, working_dtype
 from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.data._arrays import as_array, check_rows, float_dtype, is_sparse
 from jaxprox.problems._labels import encode_labels
@@ -60,6 +60,10 @@ class LinearLoss(ScoreLoss):
     @property
     def is_convex(self) -> bool:
         return self.kind != "tanh"
+
+    @property
+    def is_shift_invariant(self) -> bool:
+        return self.kind in ("squared", "huber", "absolute")
 
     def split(self, params: PyTree, features: int) -> tuple[Any, Any]:
         outputs = (len(self.classes),) if self.kind == "softmax" and self.classes is not None else ()
@@ -113,8 +117,20 @@ class LinearLoss(ScoreLoss):
                 return optax.losses.huber_loss(scores, y, delta=jnp.asarray(self.delta).astype(y.dtype))
         return jnp.abs(scores - y)
 
+    def stiffness(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+        stiffness = jnp.ones_like(scores)
+        if self.kind == "huber":
+            stiffness = jnp.minimum(1, like(self.delta, scores) / jnp.abs(scores - y))
+        return stiffness if weights is None else weights * stiffness
+
     def prepare(self, X: Any, y: Any, sample_weight: Any = None) -> tuple["LinearLoss", tuple[Any, ...]]:
         """Checks and encodes raw data. The first call learns the classes; later ones must keep to them."""
+        for name, array in {"X": X, "y": y}.items():
+            if getattr(getattr(array, "dtype", None), "kind", None) == "c":
+                raise TypeError(
+                    f"`{name}` is complex, but a linear model is real. Write the loss for `jaxprox.Problem`, "
+                    "which takes complex data and parameters."
+                )
         X = as_array("X", X, float_dtype(X))
         if len(X.shape) != 2 or (X.shape[1] == 0 and X.shape[0] > 0):
             raise ValueError(

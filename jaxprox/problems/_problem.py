@@ -1,11 +1,15 @@
 """What `solve` minimises."""
 
 import dataclasses
+import functools
+import inspect
+import numbers
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxprox._checks import check_count
 from jaxprox._numerics import widen
@@ -33,6 +37,10 @@ class Problem(Node):
             which `incremental_prox` handles by its prox. `example` has no batch axis, and is dense.
         smooth: Whether the loss is differentiable. Say `False` for one with kinks, where the gradient does
             not vanish at a solution and stationarity needs another measure.
+        has_aux: Whether the loss returns `(value, aux)`. The scalars in `aux`, which should be means over the
+            batch, join the history under their own names, unless `solve` gets `metrics={}`.
+        takes_key: Whether the loss is `loss(params, batch, key)`. The key is fresh at each step, and always
+            the same for `objective` and the recorded metrics.
 
     Examples:
         >>> import jax.numpy as jnp, jaxprox as jp
@@ -43,21 +51,25 @@ class Problem(Node):
         2.0
     """
 
-    loss: Callable[[PyTree, PyTree], jax.Array]
+    loss: Callable[..., Any]
     data: PyTree
     regularizer: Regularizer
     _: dataclasses.KW_ONLY
     prox_loss: Callable[[PyTree], Regularizer] | None
     smooth: bool = static()
+    has_aux: bool = static(False)
+    takes_key: bool = static(False)
 
     def __init__(
         self,
-        loss: Callable[[PyTree, PyTree], jax.Array],
+        loss: Callable[..., Any],
         data: PyTree = None,
         regularizer: Regularizer | None = None,
         *,
         prox_loss: Callable[[PyTree], Regularizer] | None = None,
         smooth: bool = True,
+        has_aux: bool = False,
+        takes_key: bool = False,
     ) -> None:
         if not callable(loss):
             raise TypeError(f"`loss` must be a function of (params, batch), got {loss!r}.")
@@ -67,9 +79,8 @@ class Problem(Node):
         check_regularizer("regularizer", regularizer)
         if not (data is None or isinstance(data, Stream)):
             data = as_data("data", data)
-        vars(self).update(
-            loss=loss, data=data, regularizer=regularizer, prox_loss=prox_loss, smooth=bool(smooth)
-        )
+        vars(self).update(loss=loss, data=data, regularizer=regularizer, prox_loss=prox_loss)
+        vars(self).update(smooth=bool(smooth), has_aux=bool(has_aux), takes_key=bool(takes_key))
 
     def objective(self, params: PyTree) -> jax.Array:
         """The mean loss, with `prox_loss`, plus the regulariser. For a `Stream` it is an estimate."""
@@ -85,6 +96,11 @@ class Problem(Node):
     def _scored(self) -> ScoreLoss | None:
         """The loss, if it is made of scores and the data is its batch `(X, *targets)`."""
         return self.loss if isinstance(self.loss, ScoreLoss) and isinstance(self.data, tuple | list) else None
+
+    @property
+    def _is_random(self) -> bool:
+        """Whether the objective is an expectation, of which `_full_loss` is only an estimate."""
+        return isinstance(self.data, Stream) or self.takes_key
 
     @property
     def _size(self) -> int:
@@ -104,17 +120,9 @@ class Problem(Node):
         """The problem with a stream replaced by its fixed sample."""
         return replace(self, data=self.data._evaluation_sample()) if isinstance(self.data, Stream) else self
 
-    def _batch_loss(self, params: PyTree, batch: PyTree) -> jax.Array:
-        """`loss`, checked to be a real scalar, in its working dtype."""
-        value = self.loss(params, batch)
-        if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
-            raise ValueError(
-                f"`loss` must return a scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
-                "Return only the mean over the batch, with `jnp.mean`."
-            )
-        if jnp.iscomplexobj(value):
-            raise TypeError("`loss` must return a real number, but returned a complex one. Take `jnp.abs`.")
-        return widen(value)
+    def _batch_loss(self, params: PyTree, batch: PyTree, key: jax.Array | None = None) -> jax.Array:
+        """`loss`, checked to be a real scalar, in its working dtype. `None` is the fixed key."""
+        return self._call(params, batch, key)[0]
 
     def _example_regularizer(self, example: PyTree) -> Regularizer:
         """`prox_loss`, checked to give a regulariser."""
@@ -123,25 +131,45 @@ class Problem(Node):
         check_regularizer("prox_loss(example)", term)
         return term
 
-    def _full_loss(self, params: PyTree) -> jax.Array:
+    def _aux_scalars(self, params: PyTree) -> dict[str, jax.Array]:
+        """The mean over all the data of each scalar in the loss's `aux`, by name."""
+
+        def scalars(batch: PyTree, key: jax.Array | None) -> dict[str, jax.Array]:
+            aux, found = self._call(params, batch, key)[1], {}
+            for path, leaf in jax.tree.leaves_with_path(aux):
+                if isinstance(leaf, jax.Array | numbers.Number | np.generic | np.ndarray) and not jnp.ndim(
+                    leaf
+                ):
+                    named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
+                    name = jax.tree_util.keystr(path, simple=True, separator="/")
+                    found[name if named else f"aux/{name}".rstrip("/")] = widen(leaf)
+            return found
+
+        return self._mean_over_data(scalars, None)
+
+    def _full_loss(self, params: PyTree, key: jax.Array | None = None) -> jax.Array:
         """The objective without the regulariser."""
+        return self._mean_over_data(functools.partial(self._whole_loss, params), key)
+
+    def _mean_over_data(self, function: Callable[[PyTree, Any], PyTree], key: jax.Array | None) -> Any:
         data = self._sampled().data
         size = 1 if data is None else count_rows(data)
         light = isinstance(self.loss, ScoreLoss)
         if light or size <= _SLICE_ROWS or size * row_elements(data) <= _WHOLE_ELEMENTS:
-            return self._whole_loss(params, data)
+            return function(data, key)
 
         @jax.checkpoint
-        def share(indices: jax.Array) -> jax.Array:
-            return self._whole_loss(params, take(data, indices)) * (indices.size / size)
+        def share(indices: jax.Array) -> PyTree:
+            own = jax.random.fold_in(_or_fixed(key), indices[0]) if self.takes_key else None
+            return jax.tree.map(lambda mean: mean * (indices.size / size), function(take(data, indices), own))
 
         full = size // _SLICE_ROWS * _SLICE_ROWS
-        value = jnp.sum(jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
-        return value + share(jnp.arange(full, size)) if full < size else value
+        means = jax.tree.map(jnp.sum, jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
+        return jax.tree.map(jnp.add, means, share(jnp.arange(full, size))) if full < size else means
 
-    def _whole_loss(self, params: PyTree, batch: PyTree) -> jax.Array:
+    def _whole_loss(self, params: PyTree, batch: PyTree, key: jax.Array | None) -> jax.Array:
         """The mean over a batch of `loss` and `prox_loss` together."""
-        value = self._batch_loss(params, batch)
+        value = self._batch_loss(params, batch, key)
         if self.prox_loss is None:
             return value
 
@@ -149,6 +177,49 @@ class Problem(Node):
             return self._example_regularizer(example).value(params)
 
         return value + jnp.mean(map_examples(term, batch)).astype(value.dtype)
+
+    def _call(self, params: PyTree, batch: PyTree, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
+        """The loss's checked value, and its `aux`."""
+        arguments = (params, batch, _or_fixed(key)) if self.takes_key else (params, batch)
+        try:
+            value = self.loss(*arguments)
+        except TypeError:
+            _check_arguments(self.loss, len(arguments))
+            raise
+        is_pair = isinstance(value, tuple | list) and len(value) == 2
+        if is_pair != self.has_aux:
+            raise ValueError(
+                "`loss` must return a scalar, but returned a pair. If that is `(value, aux)`, say "
+                "`Problem(..., has_aux=True)`."
+                if is_pair
+                else "`loss` must return a pair `(value, aux)`, since `has_aux` is true. Leave `has_aux` out."
+            )
+        value, aux = value if is_pair else (value, None)
+        if not jax.tree_util.all_leaves([value]) or jnp.ndim(value) != 0:
+            raise ValueError(
+                f"`loss` must return a scalar, but returned shape {jax.tree.map(jnp.shape, value)}. "
+                "Return only the mean over the batch, with `jnp.mean`."
+            )
+        if jnp.iscomplexobj(value):
+            raise TypeError("`loss` must return a real number, but returned a complex one. Take `jnp.abs`.")
+        return widen(value), aux
+
+
+def _or_fixed(key: jax.Array | None) -> jax.Array:
+    # Without the barrier XLA would make the draws while compiling, which is very slow.
+    return jax.lax.optimization_barrier(jax.random.key(0x5EED + 1)) if key is None else key
+
+
+def _check_arguments(loss: Callable[..., Any], count: int) -> None:
+    try:
+        inspect.signature(loss).bind(*range(count))
+    except ValueError:  # it has no signature
+        return
+    except TypeError as error:
+        raise TypeError(
+            f"`loss` was called with {count} arguments: {error}. It must be `loss(params, batch)` or, with "
+            "`Problem(..., takes_key=True)`, `loss(params, batch, key)`."
+        ) from None
 
 
 def check_problem(problem: Any) -> None:

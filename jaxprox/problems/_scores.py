@@ -30,6 +30,11 @@ class ScoreLoss(Node, abc.ABC):
     def is_convex(self) -> bool:
         """Whether it is known to be convex."""
 
+    @property
+    @abc.abstractmethod
+    def is_shift_invariant(self) -> bool:
+        """Whether it depends only on the difference between score and target."""
+
     @abc.abstractmethod
     def prepare(self, X: Any, y: Any, sample_weight: Any = None) -> tuple["ScoreLoss", tuple[Any, ...]]:
         """The loss with all that it learns from raw data, and that data as a checked batch."""
@@ -57,6 +62,10 @@ class ScoreLoss(Node, abc.ABC):
     @abc.abstractmethod
     def pointwise(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
         """Each example's weighted loss, from its score."""
+
+    @abc.abstractmethod
+    def stiffness(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+        """A positive weighted curvature for each example, of the size that a cautious step would assume."""
 
     def slopes(self, scores: jax.Array, *targets: jax.Array) -> jax.Array:
         """The derivative of each example's loss with respect to its score."""

@@ -1,6 +1,7 @@
 """Trimmed estimation: fitting a model while choosing which examples to believe."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +19,10 @@ from jaxprox.prox import CappedSimplex, Separable
 
 
 class _Weighted(Node):
-    loss: Callable[[PyTree, PyTree], jax.Array]
+    loss: Callable[..., Any]
     size: int = static()
 
-    def __call__(self, params: PyTree, batch: tuple[PyTree, jax.Array]) -> jax.Array:
+    def __call__(self, params: PyTree, batch: tuple[PyTree, jax.Array], *key: jax.Array) -> Any:
         named = isinstance(params, dict) and set(params) == {"model", "weights"}
         if not named or jax.tree.map(jnp.shape, params["weights"]) != (self.size,):
             raise ValueError(
@@ -30,8 +31,13 @@ class _Weighted(Node):
             )
         examples, indices = batch
         positions = jnp.arange(len(indices))[:, None]
-        losses = jax.vmap(lambda position: self.loss(params["model"], take(examples, position)))(positions)
-        return jnp.mean(jnp.asarray(params["weights"])[indices].astype(losses.dtype) * losses)
+        keys = [jax.random.split(one, len(indices)) for one in key]
+        found = jax.vmap(lambda at, *own: self.loss(params["model"], take(examples, at), *own))(
+            positions, *keys
+        )
+        losses, *aux = found if isinstance(found, tuple | list) else (found,)
+        value = jnp.mean(jnp.asarray(params["weights"])[indices].astype(losses.dtype) * losses)
+        return (value, *jax.tree.map(lambda leaf: jnp.mean(leaf, axis=0), aux)) if aux else value
 
 
 def trimmed_estimation(problem: Problem, inliers: int) -> Problem:

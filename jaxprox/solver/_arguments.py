@@ -11,17 +11,16 @@ from jaxprox._checks import (
     check_count,
     check_finite,
     check_inexact,
-    check_nonnegative,
-    check_scalar,
+    check_nonnegative_scalar,
     dtype_of,
 )
 from jaxprox._pytree import PyTree, Scalar, same_structure
-from jaxprox.data._stream import Stream
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.solver._loop import Job
 from jaxprox.solver._result import Result
 
 Metrics = Mapping[str, Callable[[PyTree], Any]]
+MAX_EPOCHS, MAX_TRIALS, MAX_HISTORY = 10**8, 10**5, 10**9
 
 
 def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics | None) -> None:
@@ -31,6 +30,11 @@ def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics 
     check_inexact("params", params)
     check_finite("params", params)
     check_count("epochs", epochs, minimum=0)
+    if epochs > MAX_EPOCHS:
+        raise ValueError(
+            f"`epochs` must be at most {MAX_EPOCHS:,}, since the history has an entry for each; got {epochs:,}. "
+            "Lower it, and go on with `resume` if the run needs more."
+        )
     if metrics is not None and not (isinstance(metrics, Mapping) and all(map(callable, metrics.values()))):
         raise TypeError(
             "`metrics` must map names to functions of the parameters, as in "
@@ -38,16 +42,29 @@ def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics 
         )
 
 
-def check_tol(problem: Problem, tol: Scalar | None) -> None:
-    if tol is None:
-        return
-    check_nonnegative("tol", tol)
-    check_scalar("tol", tol)
-    if isinstance(problem.data, Stream):
+def check_trials(trials: int, epochs: int) -> None:
+    check_count("trials", trials)
+    if trials > MAX_TRIALS or int(trials) * int(epochs) > MAX_HISTORY:
         raise ValueError(
-            "`tol` cannot be tested on a `Stream`: the residual of a sample does not vanish at the solution. "
-            "Leave it out and set `epochs`."
+            f"`trials` must be at most {MAX_TRIALS:,}, and times `epochs` at most {MAX_HISTORY:,}; got "
+            f"{trials:,} trials of {epochs:,} epochs. Make several calls, each with a `key` of its own."
         )
+
+
+def read_tol(problem: Problem, tol: Scalar | str | None) -> tuple[Scalar | None, bool]:
+    """The number that `tol` is, if any, and whether it is `"auto"`."""
+    if isinstance(tol, str):
+        if tol != "auto":
+            raise ValueError(f'`tol` must be "auto", a number or `None`; got {tol!r}.')
+        return None, True
+    if tol is not None:
+        check_nonnegative_scalar("tol", tol)
+        if problem._is_random:
+            raise ValueError(
+                "`tol` cannot be tested on a `Stream` or a loss that takes a key: the residual of a sample does "
+                "not vanish at the solution. Leave it out and set `epochs`."
+            )
+    return tol, False
 
 
 def as_key(key: Any) -> Any:
@@ -77,6 +94,9 @@ def count_trials(resume: Result, trials: int | None) -> int | None:
 def check_resume(job: Job, resume: Result) -> None:
     """Checks that `resume` came from a like call."""
     names = {"objective", "residual"} if job.monitor.metrics is None else set(job.monitor.metrics)
+    if job.problem.has_aux:
+        point = jax.tree.map(lambda leaf: leaf[0] if np.ndim(resume.status) else leaf, resume.iterate)
+        names = set(jax.eval_shape(lambda: job.monitor.with_aux(dict.fromkeys(names, 0), job.problem, point)))
     if names != set(resume.history):
         raise ValueError(
             f"`metrics` records {sorted(names)}, but `resume` has {sorted(resume.history)}. Pass the same "

@@ -6,17 +6,25 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._fixed_point import as_fixed_point
+from jaxprox._numerics import like
 from jaxprox._pytree import replace
-from jaxprox._tracing import hoist
-from jaxprox.solver._loop import Job, Point, read
-from jaxprox.solver._result import Result
+from jaxprox._tracing import hoist, scale_derivative
+from jaxprox.solver._loop import Job, Point, prepared, read
+from jaxprox.solver._result import Result, Status
 
 
 def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
     """Runs one trial out of the derivative's sight. Its solution and final metrics get the implicit one."""
     call, constants = hoist(run)
     result = jax.lax.stop_gradient(call(jax.lax.stop_gradient(constants)))
+    job = prepared(job, result.params)
     params = as_fixed_point(job.problem, result.params)
+    # A run that diverged, or that was to settle and did not, has no solution to differentiate.
+    solved = result.status == Status.CONVERGED.value
+    solved |= (result.status == Status.MAX_EPOCHS.value) & (not job.engine.judges)
+    params = jax.tree.map(
+        lambda leaf: scale_derivative(leaf, like(jnp.where(solved, 1, jnp.nan), leaf)), params
+    )
     state = job.engine.unpack(job.problem, params, result.state)
     row = read(job, job.problem, Point(result.epochs, params, state)).row
 

@@ -14,7 +14,7 @@ from jaxprox._cache import compiled
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
 from jaxprox.solver._derivatives import with_implicit_derivatives
-from jaxprox.solver._loop import Job, Run, advance, begin, finish, reopen
+from jaxprox.solver._loop import Job, Run, advance, begin, finish, prepared, reopen
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._trials import Trials
 
@@ -70,7 +70,8 @@ def _whole(
 ) -> Result:
     def trial(job: Job, start: Any) -> Result:
         def play() -> Result:
-            run, rows = advance(job, _open(job, start), 0, epochs, epochs + 1, tick)
+            ready = prepared(job, start.iterate if isinstance(start, Result) else start[0])
+            run, rows = advance(ready, _open(ready, start), 0, epochs, epochs + 1, tick)
             return finish(job, run, rows, start if isinstance(start, Result) else None)
 
         return play() if job.engine.has_derivative else with_implicit_derivatives(job, play)

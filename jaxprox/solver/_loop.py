@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines._base import Engine, Keys, in_any_trial
-from jaxprox._pytree import Node, PyTree, Scalar
+from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
+
+_CHUNK = 4096
 
 
 class Job(Node):
@@ -43,6 +45,10 @@ class Run(NamedTuple):
     key: jax.Array
 
 
+def prepared(job: Job, params: PyTree) -> Job:
+    return replace(job, engine=job.engine.prepare(job.problem, params))
+
+
 def begin(job: Job, params: PyTree, key: jax.Array) -> Run:
     """A new trial. `key` is a typed or a raw key."""
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), params)
@@ -57,6 +63,7 @@ def reopen(job: Job, result: Result) -> Run:
 
 
 def _run_from(job: Job, point: Point, key: jax.Array) -> Run:
+    job = prepared(job, point.params)
     point = point._replace(state=job.engine.unpack(job.problem, point.params, point.state))
     shapes = jax.eval_shape(lambda: read(job, job.problem._sampled(), point).row)
     row = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
@@ -74,7 +81,7 @@ def advance(
 
     Round 0 only measures the start, so that the metrics are compiled once. Each later round is an epoch.
     """
-    sampled = job.problem._sampled()
+    job, sampled = prepared(job, run.live.params), job.problem._sampled()
 
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.
     @jax.checkpoint
@@ -97,8 +104,23 @@ def advance(
             jax.debug.callback(tick)
         return (run, index + 1), run.row
 
-    (run, _), rows = jax.lax.scan(body, (run, jnp.int32(first)), length=length)
-    return run, rows
+    if length <= _CHUNK or tick is not None:
+        (run, _), rows = jax.lax.scan(body, (run, jnp.int32(first)), length=length)
+        return run, rows
+
+    # Once all trials have stopped, a chunk of rounds costs only the writing of its rows.
+    chunks = -(-length // _CHUNK)
+    size = -(-length // chunks)
+
+    def skip(carry: tuple[Run, jax.Array]) -> tuple[tuple[Run, jax.Array], dict[str, Any]]:
+        return carry, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), carry[0].row)
+
+    def chunk(carry: tuple[Run, jax.Array], _: None) -> tuple[tuple[Run, jax.Array], dict[str, Any]]:
+        going = in_any_trial(carry[0].status == Status.MAX_EPOCHS.value)
+        return jax.lax.cond(going, lambda carry: jax.lax.scan(body, carry, length=size), skip, carry)
+
+    (run, _), rows = jax.lax.scan(chunk, (run, jnp.int32(first)), length=chunks)
+    return run, jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:length], rows)
 
 
 def run_epoch(job: Job, point: Point, raw_key: jax.Array) -> Point:

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import is_traced
-from jaxprox._engines._base import Engine
-from jaxprox._numerics import as_real
+from jaxprox._engines._base import Engine, in_any_trial
+from jaxprox._numerics import as_real, cast_like, descend, epsilon, largest, norm, widen
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.data._arrays import map_examples
 from jaxprox.measures._moreau import is_known_convex, moreau_bound
-from jaxprox.measures._smooth import prox_residual
+from jaxprox.measures._smooth import prox_gap, prox_residual
 from jaxprox.methods._base import Method
 from jaxprox.problems._problem import Problem
+from jaxprox.prox._core._regularizer import Regularizer, strict
 
 # Full subgradients for the Moreau measure in each epoch, and more while it is open whether `tol` is met.
 _ITERATIONS = 16
@@ -85,14 +86,13 @@ class Monitor(Node):
         row = {
             name: jax.tree.map(jnp.asarray, metric(params)) for name, metric in (self.metrics or {}).items()
         }
+        verdict = engine.verdict(state)
         if self.metrics is not None and self.tol is None:
-            return Reading(row, jnp.array(False), jnp.array(True))
-        length = engine.prox_length(state)
+            return Reading(self.with_aux(row, problem, params), verdict.settled, ~verdict.failed)
+        own = engine.prox_length(state)
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
-            step = short_step(
-                problem.regularizer.weak_convexity, self.prox_length if length is None else length
-            )
+            step = short_step(problem.regularizer.weak_convexity, self.prox_length if own is None else own)
             residual = prox_residual(problem.regularizer, params, grads, step)
             finite = jnp.isfinite(loss) & jnp.isfinite(residual)
         else:
@@ -104,13 +104,40 @@ class Monitor(Node):
                 "objective": loss + problem.regularizer.value(params).astype(loss.dtype),
                 "residual": residual,
             }
-        converged = (
-            jnp.array(False) if self.tol is None else residual <= jnp.asarray(self.tol).astype(residual.dtype)
-        )
-        if length is not None:
-            # A prox that jumps, as that of L0, leaves 0 only on a long enough step. Let the engine try one.
-            converged &= jnp.isfinite(length) | jnp.isfinite(problem.regularizer.weak_convexity)
-        return Reading(row, converged, finite)
+        converged = verdict.settled
+        if self.tol is not None:
+            tol = jnp.asarray(self.tol).astype(residual.dtype)
+            converged = residual <= tol
+            if self.moreau is None:
+                point = jax.lax.stop_gradient((problem.regularizer, params, grads, step, tol))
+                converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *point)
+            if own is not None:
+                # A prox that jumps, as that of L0, leaves 0 only on a long step. Let the engine try one.
+                converged &= jnp.isfinite(own) | jnp.isfinite(problem.regularizer.weak_convexity)
+        return Reading(self.with_aux(row, problem, params), converged, finite & ~verdict.failed)
+
+    def with_aux(self, row: dict[str, Any], problem: Problem, params: PyTree) -> dict[str, Any]:
+        if not problem.has_aux or self.metrics == {}:
+            return row
+        scalars = problem._aux_scalars(params)
+        return row | {f"aux/{name}" if name in row else name: value for name, value in scalars.items()}
+
+
+def _is_no_rounding(
+    phi: Regularizer, params: PyTree, grads: PyTree, step: Scalar, tol: jax.Array
+) -> jax.Array:
+    """Whether the residual is within `tol` also at a step that is too long to be lost in rounding.
+
+    In exact arithmetic a longer step only lowers it. An iterative prox must reach its own tolerance here.
+    """
+    x, rho = widen(params), as_real(phi.weak_convexity, params)
+    visible = jnp.minimum(16 * epsilon(x) / as_real(tol, x), 1 / as_real(largest(grads), x)) * largest(x)
+    longest = jnp.where(jnp.isinf(rho), 0, 0.5 / rho)
+    step = jnp.maximum(as_real(step, x), jnp.minimum(jnp.nan_to_num(visible, posinf=0), longest))
+    grads = cast_like(grads, x)
+    target = descend(x, step, grads)
+    gap = prox_gap(x, grads, step, target, strict(phi).prox(target, step))
+    return norm(gap) / step <= as_real(tol, x)
 
 
 def monitor_for(

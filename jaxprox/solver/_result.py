@@ -14,11 +14,11 @@ class Status(enum.IntEnum):
     """Why a run stopped. `Result.status` holds these values as an integer array."""
 
     CONVERGED = 0
-    """The residual fell to `tol`."""
+    """The answer is as good as its dtype allows or, if `tol` is a number, the residual fell to that."""
     MAX_EPOCHS = 1
     """All epochs ran. Without `tol` this is the normal outcome; with it, pass `resume=result` to go on."""
     DIVERGED = 2
-    """A value became NaN or infinite, and the result holds the last finite epoch. Lower the rate."""
+    """A value became NaN or infinite, or the objective fell without bound. The result is the epoch before."""
 
 
 class Result(Node):
@@ -59,14 +59,62 @@ class Result(Node):
             rows["method"] = self.method
         rows["epochs"] = _summary(epochs, ".0f")
         for name, values in self.history.items():
-            if jax.tree_util.all_leaves([values]) and np.ndim(values) == status.ndim + 1:
+            if _is_curve(values, status):
                 rows[name] = _summary(np.asarray(values)[..., -1], ".6g")
         leaves = [np.asarray(leaf).reshape(*status.shape, -1) for leaf in jax.tree.leaves(self.params)]
         nonzeros = sum((leaf != 0).sum(-1) for leaf in leaves)
         rows["nonzeros"] = f"{_summary(nonzeros, '.0f')} of {sum(leaf.shape[-1] for leaf in leaves)}"
+        reasons = [self._reason(Status[name], status == Status[name]) for name in counts]
+        rows["why"] = " ".join(why for why, _ in reasons)
+        if advice := " ".join(filter(None, (advice for _, advice in reasons))):
+            rows["try"] = advice
         width = max(map(len, map(str, rows)))
         title = f"Result of {status.size} trials: median (range)" if status.ndim else "Result"
         return "\n".join([title, *(f"  {name!s:<{width}}  {text}" for name, text in rows.items())])
+
+    def _reason(self, status: Status, chosen: np.ndarray) -> tuple[str, str]:
+        """Why the chosen trials stopped, and what to try."""
+        if status == Status.CONVERGED:
+            return "The test of `tol` was met.", ""
+        epochs = int(np.asarray(self.epochs)[chosen].flat[0])
+        curves = {name: self.history.get(name) for name in ("objective", "residual")}
+        objective, residual = (
+            np.asarray(values)[chosen][0] if _is_curve(values, chosen) else None for values in curves.values()
+        )
+        if status == Status.MAX_EPOCHS:
+            still = objective is not None and epochs >= 8 and _is_level(objective[epochs // 2 : epochs + 1])
+            if still and self.method:
+                return (
+                    "All epochs ran, and the objective has stopped changing.",
+                    'Use `tol="auto"`. If that is not met either, use float64, or centre and scale the data.',
+                )
+            return "All epochs ran.", "If it is still improving, raise `epochs` or pass `resume=result`."
+        if epochs == 0 and residual is not None and not np.isfinite(residual[0]):
+            culprit = (
+                "gradient" if objective is not None and np.isfinite(objective[0]) else "loss or its gradient"
+            )
+            return (
+                f"The {culprit} at the start is not finite.",
+                "Start elsewhere. A norm or a square root has no gradient at 0; a norm belongs in the regulariser.",
+            )
+        if objective is not None and objective[epochs] < -1e6 * (1 + abs(objective[0])):
+            return (
+                "The objective fell without bound.",
+                "Check the loss's sign, or add a constraint or a stronger penalty.",
+            )
+        advice = "Check that the objective is bounded below" if self.method else "Lower the learning rate"
+        return (
+            f"A value became NaN or infinite in epoch {epochs + 1}.",
+            f"{advice}, and make sure that the loss and its gradient are finite at the start.",
+        )
+
+
+def _is_curve(values: Any, status: np.ndarray) -> bool:
+    return isinstance(values, jax.Array | np.ndarray) and values.ndim == status.ndim + 1
+
+
+def _is_level(values: np.ndarray) -> bool:
+    return bool(np.isfinite(values).all() and np.ptp(values) <= 1e-6 * np.abs(values).max())
 
 
 def _summary(values: Any, style: str) -> str:

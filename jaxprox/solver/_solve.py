@@ -6,13 +6,21 @@ from typing import Any
 import jax
 import optax
 
-from jaxprox._checks import check_choice, check_count
+from jaxprox._checks import check_choice
 from jaxprox._engines.default._automatic import automatic_engine
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._sampling import SAMPLINGS
 from jaxprox.problems._problem import Problem
-from jaxprox.solver._arguments import Metrics, as_key, check_resume, check_start, check_tol, count_trials
+from jaxprox.solver._arguments import (
+    Metrics,
+    as_key,
+    check_resume,
+    check_start,
+    check_trials,
+    count_trials,
+    read_tol,
+)
 from jaxprox.solver._compatibility import reconcile
 from jaxprox.solver._devices import Devices
 from jaxprox.solver._drive import drive
@@ -31,7 +39,7 @@ def solve(
     epochs: int = 100,
     batch_size: int | None = None,
     sampling: str = "reshuffle",
-    tol: Scalar | None = None,
+    tol: Scalar | str | None = None,
     trials: int | None = None,
     metrics: Metrics | None = None,
     progress: bool = False,
@@ -49,16 +57,18 @@ def solve(
             It then chooses its own batches too, and an epoch is one of its outer iterations. Derivatives
             then come from `implicit_solution`, and those of the history before the last epoch are NaN.
         key: The source of all randomness. `None` means `jax.random.key(0)`.
-        epochs: The most epochs to run.
+        epochs: The most epochs to run, up to 100,000,000.
         batch_size: Examples per step. `None` means all of them, or 1 if the problem has a `prox_loss`.
         sampling: `"reshuffle"` (a new order in each epoch), `"shuffle_once"`, `"cyclic"`, `"iid"` (with
             replacement) or `"subsample"` (a fresh batch of distinct examples at each step). Under the first
             three a short last batch is weighted by its size, so that all examples count the same. A `Stream`
             always draws afresh.
-        tol: Stop once the natural residual is at most this. It is tested at the start and after each epoch.
+        tol: With no `optimizer`, `"auto"` stops when the answer is as good as its dtype allows, whatever the
+            units. A number stops once the natural residual is at most that, at the start or after an epoch.
             For a nonsmooth loss the residual is `measures.moreau_residual`, and the loss's weak convexity
             must be known, from `linear_model` or from `pgsg`.
         trials: Runs that many independent trials, as `vmap` over `jax.random.split(key, trials)` would.
+            At most 100,000.
         metrics: Functions of the parameters to record in each epoch, by name. `None` records `"objective"`
             and `"residual"`, at the cost of a full gradient (up to 16 for a nonsmooth loss); `{}` costs
             nothing.
@@ -76,15 +86,20 @@ def solve(
         >>> import jax.numpy as jnp, jaxprox as jp
         >>> l1 = jp.prox.L1(0.5)
         >>> problem = jp.problems.linear_model(jnp.eye(2), jnp.array([3.0, 0.5]), "squared", l1)
-        >>> result = jp.solve(problem, jnp.zeros(2), jp.norm_sgd(1.0, l1), tol=1e-6)
+        >>> result = jp.solve(problem, jnp.zeros(2), tol="auto")
         >>> print(result.params.round(3), result.status == jp.Status.CONVERGED)
         [2. 0.] True
     """
     check_start(problem, params, epochs, metrics)
     check_choice("sampling", sampling, SAMPLINGS)
-    check_tol(problem, tol)
+    tol, automatic = read_tol(problem, tol)
+    if automatic and optimizer is not None:
+        raise ValueError(
+            "`tol=\"auto\"` is the default solver's rule: an optimiser's steps need never get as close as the "
+            "dtype allows. Leave `optimizer` out, or give `tol` a number."
+        )
     if trials is not None:
-        check_count("trials", trials)
+        check_trials(trials, epochs)
     size, devices = problem._batch_size(batch_size), None if mesh is None else Devices.of(mesh)
     stored = isinstance(resume, Mapping)
     if isinstance(resume, Mapping):
@@ -93,7 +108,7 @@ def solve(
         trials = count_trials(resume, trials)
     sharing = devices.mesh if devices is not None and trials is None else None
     if optimizer is None:
-        job = make_job(problem, automatic_engine(problem, params, sharing), [], metrics, tol)
+        job = make_job(problem, automatic_engine(problem, params, sharing, automatic), [], metrics, tol)
     else:
         problem, optimizer, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
         job = make_job(

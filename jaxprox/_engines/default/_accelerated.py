@@ -1,21 +1,24 @@
 """Accelerated proximal gradient steps that find their own length, in a diagonal metric."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxprox._engines.default._linearised import Expansion
 from jaxprox._numerics import (
     add_scaled,
+    cast_like,
     descend,
     entrywise,
     inner,
+    largest,
     like,
+    ravel,
     real_dtype,
     safe_sqrt,
-    squared_magnitude,
+    subtract,
 )
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.prox import Regularizer
@@ -78,14 +81,15 @@ def accelerate(
         # Jump to the curvature just seen, within reason: far from here it may be wildly larger.
         raised = jnp.clip(jnp.nan_to_num(1.2 * bend / size, nan=jnp.inf), 1.5 * curvature, 10 * curvature)
         blame_step = ~short & (jnp.isfinite(value) | (age == 0))
+        eased = jnp.where((bend == 0) & (size > 0), 0.5, jnp.full_like(size, 0.95))
         residual = jnp.where(accepted, curvature * safe_sqrt(size), jnp.inf)
-        curvature = jnp.where(accepted, 0.95 * curvature, jnp.where(blame_step, raised, curvature))
+        curvature = jnp.where(accepted, eased * curvature, jnp.where(blame_step, raised, curvature))
         age = jnp.where(keep_momentum, jnp.where(accepted, age + 1, age), 0)
         x, previous, objective = jax.tree.map(
             lambda a, b: jnp.where(accepted, a, b), (new, x, new_objective), (x, previous, objective)
         )
         first = jnp.where(jnp.isinf(first), residual, first)
-        pace = Pace(jnp.clip(curvature, 1e-12, 1e24), age, previous)
+        pace = Pace(jnp.clip(curvature, 1e-24, 1e24), age, previous)
         return count + 1, x, objective, pace, first, accepted & (residual <= gain * first)
 
     unknown = jnp.full((), jnp.inf, real_dtype(x))
@@ -96,44 +100,38 @@ def accelerate(
 
 def shortest_step(metric: PyTree, pace: Pace) -> jax.Array:
     """A prox step that is shorter than any entry's latest one."""
-    return 0.5 / (pace.curvature * _largest(metric))
+    return 0.5 / (pace.curvature * largest(metric))
 
 
-def _largest(tree: PyTree) -> jax.Array:
-    return jnp.max(
-        jnp.stack([leaf.max(initial=0).astype(real_dtype(tree)) for leaf in jax.tree.leaves(tree)])
-    )
+def equilibrate(oracle: Oracle, x: PyTree) -> Expansion:
+    """The Hessian `H` at `x`, and a metric `D` in which the rows of `D^-1/2 H D^-1/2` have about unit length.
 
-
-def equilibrate(oracle: Oracle, x: PyTree, elementwise: bool) -> PyTree:
-    """A metric `D` in which the rows of `D^-1/2 H D^-1/2` have about unit length, for the Hessian `H` at `x`.
-
-    Each round estimates the row lengths from a few products with random signs, and halves the spread of the
-    scales in the logarithm (Bradley and Murray's matrix-free form of Ruiz's equilibration). The signs are
+    Each round estimates the row lengths from a few products with random vectors, and halves the spread of the
+    scales in the logarithm (Bradley and Murray's matrix-free form of Ruiz's equilibration). The vectors are
     always the same, so that the metric changes only when the Hessian does.
     """
-    _, product = jax.vjp(lambda point: oracle(point)[1], x)
-    leaves, structure = jax.tree.flatten(x)
-    probes = 4
+    grads, pull_back = jax.vjp(lambda point: oracle(point)[1], x)
+    vector, unravel = ravel(x)
 
-    def refine(metric: PyTree, key: jax.Array) -> tuple[PyTree, None]:
+    def product(v: PyTree) -> PyTree:
+        # JAX transposes without conjugating.
+        return jax.tree.map(jnp.conj, pull_back(cast_like(jax.tree.map(jnp.conj, v), x))[0])
+
+    def rescale(metric: PyTree, key: jax.Array) -> tuple[PyTree, None]:
         def probe(key: jax.Array) -> PyTree:
-            signs = jax.random.rademacher(key, (sum(leaf.size for leaf in leaves),))
-            parts = jnp.split(signs, list(itertools.accumulate(leaf.size for leaf in leaves[:-1])))
-            vector = jax.tree.unflatten(structure, parts)
-            vector = jax.tree.map(
-                lambda v, d, leaf: like(v.reshape(leaf.shape), leaf) * like(d**-0.5, leaf), vector, metric, x
-            )
-            return jax.tree.map(
-                lambda h, d: squared_magnitude(h * like(d**-0.5, h)), product(vector)[0], metric
-            )
+            draws = unravel(like(jax.random.uniform(key, vector.shape, minval=-2, maxval=2), vector))
+            image = product(entrywise(metric, cast_like(draws, x), -0.5))
+            return jax.tree.map(jnp.abs, entrywise(metric, image, -0.5))
 
-        squares = jax.lax.map(probe, jax.random.split(key, probes))
-        lengths = jax.tree.map(lambda s: jnp.sqrt(s.mean(0)), squares)
-        return jax.tree.map(
-            lambda d, r: jnp.where((r > 0) & jnp.isfinite(r), jnp.maximum(d * r, 1e-18), d), metric, lengths
-        ), None
+        def update(d: jax.Array, samples: jax.Array) -> jax.Array:
+            new = d * samples.mean(0)
+            return jnp.where((new > 0) & jnp.isfinite(new), jnp.maximum(new, 1e-24), d)
+
+        return jax.tree.map(update, metric, jax.lax.map(probe, jax.random.split(key, 4))), None
 
     ones = jax.tree.map(lambda leaf: jnp.ones(leaf.shape, real_dtype(leaf)), x)
-    metric, _ = jax.lax.scan(refine, ones, jax.random.split(jax.random.key(0), 6 if elementwise else 1))
-    return metric if elementwise else _largest(metric)
+    metric, _ = jax.lax.scan(rescale, ones, jax.random.split(jax.random.key(0), 6))
+    # A linear loss has no curvature to take its units from.
+    unit = largest(grads) / largest(x)
+    unit = jnp.where((largest(subtract(metric, ones)) == 0) & (unit > 0) & jnp.isfinite(unit), unit, 1)
+    return Expansion(x, grads, product, entrywise(unit, metric))

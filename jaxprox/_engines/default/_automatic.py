@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxprox._engines._base import Engine, Keys, in_any_trial
-from jaxprox._engines.default._accelerated import Pace, accelerate, equilibrate, fresh_pace, shortest_step
-from jaxprox._engines.default._newton import Fit, Scales, evaluate, measure_scales, newton_step, sample_size
-from jaxprox._numerics import real_dtype, value_and_gradient
+from jaxprox._engines._base import Engine, Keys, Verdict, in_any_trial
+from jaxprox._engines.default._accelerated import Pace, fresh_pace
+from jaxprox._engines.default._centring import centred, typical_loss
+from jaxprox._engines.default._gradient import accelerated_epoch
+from jaxprox._engines.default._newton import Fit, fit_of, measure_scales, newton_step, sample_size, scores_at
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
+from jaxprox._numerics import epsilon, largest, like, real_dtype, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import spread_examples
-from jaxprox.data._stream import Stream
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox._core._regularizer import strict
 
-_STEPS_PER_EPOCH = 100
 _SMALL_SET, _LARGE_SET = 256, 1024
 
 
@@ -42,16 +44,32 @@ class AutomaticState(NamedTuple):
 class Working(NamedTuple):
     state: AutomaticState
     fit: Fit
-    scales: Scales | None
     prox_length: jax.Array
+    verdict: Verdict
 
 
 class Automatic(Engine):
-    """Newton steps on the smallest of `sizes` that holds the support, and accelerated steps if none does."""
+    """Newton steps on the smallest of `sizes` that holds the support, and accelerated steps if none does.
+
+    Attributes:
+        frame: With `scales` and the `typical` loss, what `prepare` has measured.
+    """
 
     sizes: tuple[int, ...] = static()
     mesh: Mesh | None = static()
+    frame: Any = None
+    scales: Any = None
+    typical: jax.Array | None = None
     has_derivative: ClassVar[bool] = False
+
+    def prepare(self, problem: Problem, params: PyTree) -> "Automatic":
+        if self.frame is not None:
+            return self
+        data = spread_examples(problem.data, self.mesh)
+        frame = centred(replace(problem, data=data, regularizer=strict(problem.regularizer)), params)
+        scales = measure_scales(frame.problem) if self.sizes else None
+        typical = typical_loss(frame.problem, params) if self.judges and problem._scored else None
+        return replace(self, frame=frame, scales=scales, typical=typical)
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, AutomaticState]:
         features = self.sizes[0] if self.sizes else 0
@@ -60,69 +78,79 @@ class Automatic(Engine):
         return params, AutomaticState(jnp.int32(features), jnp.int32(rows), damping, fresh_pace(params))
 
     def unpack(self, problem: Problem, params: PyTree, state: AutomaticState) -> Working:
-        problem = self._spread(problem)
-        scales = measure_scales(problem) if self.sizes else None
-        return Working(state, self._fit(problem, params), scales, jnp.full_like(state.damping, jnp.inf))
+        return Working(state, self._fit(params), jnp.full_like(state.damping, jnp.inf), Verdict.open())
 
     def pack(self, state: Working) -> AutomaticState:
         return state.state
 
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Working) -> tuple[jax.Array, PyTree]:
-        return state.fit.loss, state.fit.grads
+        return state.fit.loss, self.frame.outward_gradient(state.fit.grads)
 
-    def epoch(self, problem: Problem, params: PyTree, state: Working, keys: Keys) -> tuple[PyTree, Working]:
-        problem = self._spread(problem)
-        if not self.sizes:
-            return self._accelerate(problem, params, state)
-        loss = scores_of(problem)
-        coef, _ = loss.split(params, problem.data[0].shape[1])
-        branches: list[Any] = [functools.partial(self._newton, size, keys.batches) for size in self.sizes]
-        branches += [self._accelerate] * (self.sizes[-1] < len(coef))
-        # A set must have room for newcomers. Under `vmap`, all trials take the branch of the densest.
-        outgrown = [in_any_trial(jnp.count_nonzero(coef) > int(0.85 * size)) for size in self.sizes]
-        index = jnp.sum(jnp.stack(outgrown), dtype=jnp.int32)
-        return jax.lax.switch(
-            index, [functools.partial(branch, problem) for branch in branches], params, state
-        )
+    def verdict(self, state: Working) -> Verdict:
+        return state.verdict
 
     def prox_length(self, state: Working) -> jax.Array:
         # Below this the residual's own step would be lost in the rounding of the parameters.
         return jnp.maximum(state.prox_length, float(jnp.finfo(state.prox_length.dtype).eps) ** 0.5)
 
-    def _spread(self, problem: Problem) -> Problem:
-        return replace(problem, data=spread_examples(problem.data, self.mesh))
+    def epoch(self, problem: Problem, params: PyTree, state: Working, keys: Keys) -> tuple[PyTree, Working]:
+        before = self._objective(params, state.fit)
+        params, state = self._step(params, state, keys.batches)
+        after = self._objective(params, state.fit)
+        # Whatever a model said of the old point, it was not settled if the epoch found a better one.
+        least = accuracy(params) ** 2 * (0 if self.typical is None else like(self.typical, after))
+        still = ~(before - after > jnp.maximum(5 * OBJECTIVE_SHARE * jnp.abs(after), least)) | (after == 0)
+        finite = jnp.isfinite(state.fit.loss) & jnp.isfinite(largest(state.fit.grads))
+        settled = state.verdict.settled & still & jnp.isfinite(after)
+        failed = ~finite | (~settled & _runs_away(params, after))
+        return params, state._replace(verdict=Verdict(settled, failed))
 
-    def _fit(self, problem: Problem, params: PyTree) -> Fit:
-        return (
-            evaluate(problem, params)
-            if self.sizes
-            else Fit(*value_and_gradient(problem._full_loss, params), None)
+    def _step(self, params: PyTree, state: Working, key: jax.Array) -> tuple[PyTree, Working]:
+        if not self.sizes:
+            return self._accelerate(params, state)
+        problem = self.frame.problem
+        coef, _ = scores_of(problem).split(params, problem.data[0].shape[1])
+        branches: list[Any] = [functools.partial(self._newton, size, key) for size in self.sizes]
+        branches += [self._accelerate] * (self.sizes[-1] < len(coef))
+        # A set must have room for newcomers. Under `vmap`, all trials take the branch of the densest.
+        outgrown = [in_any_trial(jnp.count_nonzero(coef) > int(0.85 * size)) for size in self.sizes]
+        return jax.lax.switch(jnp.sum(jnp.stack(outgrown), dtype=jnp.int32), branches, params, state)
+
+    def _objective(self, params: PyTree, fit: Fit) -> jax.Array:
+        return fit.loss + like(self.frame.problem.regularizer.value(params), fit.loss)
+
+    def _fit(self, params: PyTree) -> Fit:
+        if self.sizes:
+            return fit_of(self.frame.problem, scores_at(self.frame, params))
+        return Fit(*value_and_gradient(self.frame.problem._full_loss, self.frame.inward(params)), None)
+
+    def _newton(self, size: int, key: jax.Array, params: PyTree, old: Working) -> tuple[PyTree, Working]:
+        step = newton_step(
+            self.frame, self.scales, self.typical, size, params, old.fit, old.state.damping, key
         )
+        rows = sample_size(self.frame.problem._size, size)
+        state = AutomaticState(jnp.int32(size), jnp.int32(rows), step.damping, fresh_pace(step.params))
+        return step.params, Working(state, step.fit, step.prox_length, Verdict.open(step.settled))
 
-    def _newton(
-        self, size: int, key: jax.Array, problem: Problem, params: PyTree, working: Working
-    ) -> tuple[PyTree, Working]:
-        assert working.scales is not None
-        params, fit, damping, length = newton_step(
-            problem, size, params, working.fit, working.scales, working.state.damping, key
+    def _accelerate(self, params: PyTree, old: Working) -> tuple[PyTree, Working]:
+        frame, pace = self.frame, old.state.pace
+        pace = pace._replace(previous=frame.inward(pace.previous))
+        x, pace, length, settled = accelerated_epoch(
+            frame.problem, frame.inward(params), old.fit.loss, pace, self.judges, self.typical
         )
-        state = AutomaticState(
-            jnp.int32(size), jnp.int32(sample_size(problem._size, size)), damping, fresh_pace(params)
-        )
-        return params, Working(state, fit, working.scales, length)
-
-    def _accelerate(self, problem: Problem, params: PyTree, working: Working) -> tuple[PyTree, Working]:
-        oracle = functools.partial(value_and_gradient, problem._full_loss)
-        metric = equilibrate(oracle, params, problem.regularizer._traits.is_elementwise)
-        params, pace = accelerate(
-            oracle, problem.regularizer, metric, params, working.state.pace, _STEPS_PER_EPOCH, 1e-3
-        )
-        state = AutomaticState(jnp.int32(0), jnp.int32(0), working.state.damping, pace)
-        return params, Working(state, self._fit(problem, params), working.scales, shortest_step(metric, pace))
+        pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)
+        state = AutomaticState(jnp.int32(0), jnp.int32(0), old.state.damping, pace)
+        return params, Working(state, self._fit(params), length, Verdict.open(settled))
 
 
-def automatic_engine(problem: Problem, params: PyTree, mesh: Mesh | None) -> Automatic:
-    if isinstance(problem.data, Stream) or problem.prox_loss is not None or not problem.smooth:
+def _runs_away(params: PyTree, objective: jax.Array) -> jax.Array:
+    """Whether a negative objective, or its point, has grown so large that squares will soon overflow."""
+    limit = 1e17 if epsilon(params) > 1e-10 else 1e40
+    return (objective < 0) & ((largest(params) > limit) | (objective < -(limit**2)))
+
+
+def automatic_engine(problem: Problem, params: PyTree, mesh: Mesh | None, judges: bool) -> Automatic:
+    if problem._is_random or problem.prox_loss is not None or not problem.smooth:
         raise ValueError(
             "`optimizer` is needed: `solve` picks one only for a smooth loss on finite data. Pass "
             "`jaxprox.norm_sgd` for a stream, `jaxprox.parameter_free_pgsg` for a nonsmooth loss, or "
@@ -134,7 +162,7 @@ def automatic_engine(problem: Problem, params: PyTree, mesh: Mesh | None) -> Aut
             "`params` is in half precision, too coarse to choose steps in. Cast it to float32, or pass an "
             "`optimizer`."
         )
-    return Automatic(_working_set_sizes(problem, dtypes), mesh)
+    return Automatic(_working_set_sizes(problem, dtypes), mesh, judges=judges)
 
 
 def _working_set_sizes(problem: Problem, dtypes: set[Any]) -> tuple[int, ...]:

@@ -1,38 +1,47 @@
 """Derivatives of a solution, from its fixed point `x = prox(x - step * grad f(x), step)`."""
 
 import functools
-import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._accelerated import equilibrate
+from jaxprox._engines.default._centring import centred
+from jaxprox._engines.default._linearised import Linear, Search, System, balanced_steps
 from jaxprox._numerics import (
     add_scaled,
     cast_like,
     descend,
     entrywise,
+    epsilon,
     inner,
     like,
     norm,
     real_dtype,
+    subtract,
+    total,
     value_and_gradient,
     widen,
 )
 from jaxprox._pytree import PyTree
-from jaxprox._tracing import hoist, partial_jvp
+from jaxprox._tracing import hoist, partial_jvp, with_value
 from jaxprox.problems._problem import Problem
 
-Linear = Callable[[PyTree], PyTree]
 _MAX_ITERATIONS = 20_000
 
 
 def as_fixed_point(problem: Problem, params: PyTree) -> PyTree:
     """`params`, with the derivatives of the stationary point that it is."""
-    phi, x = problem.regularizer, widen(jax.lax.stop_gradient(params))
-    elementwise, dtype = phi._traits.is_elementwise, real_dtype(x)
+    fixed = jax.lax.stop_gradient(params)
+    frame = centred(problem, widen(fixed))
+    point = frame.outward(_with_derivatives(frame.problem, frame.inward(widen(fixed))))
+    return jax.tree.map(with_value, cast_like(point, params), cast_like(fixed, params))
+
+
+def _with_derivatives(problem: Problem, x: PyTree) -> PyTree:
+    phi, dtype = problem.regularizer, real_dtype(x)
+    elementwise = phi._traits.is_elementwise
     steps = jax.tree.map(lambda leaf: jnp.real(leaf).astype(dtype), x) if elementwise else jnp.ones((), dtype)
     oracle, of_loss = hoist(lambda point: value_and_gradient(problem._full_loss, point), x)
     prox, of_prox = hoist(lambda point, step: phi.prox(point, step), x, steps)
@@ -49,26 +58,20 @@ def as_fixed_point(problem: Problem, params: PyTree) -> PyTree:
         # By calling itself, the rule also gives derivatives of higher order.
         x, constants = solution(*primals), primals[2]
         point, rho, fixed = jax.lax.stop_gradient(primals)
-        metric = equilibrate(functools.partial(oracle, fixed[0]), point, elementwise)
-        steps = jax.tree.map(lambda size: jnp.minimum(1 / size.astype(dtype), 0.5 / _finite(rho)), metric)
-        slope = norm(oracle(fixed[0], point)[1])
-        steps = _shorten(functools.partial(advance, fixed, point), point, steps, slope, jnp.isinf(rho))
+        near = equilibrate(functools.partial(oracle, fixed[0]), point)
+        steps = balanced_steps(elementwise, rho, near, 1)
+        steps = jax.tree.map(lambda step: step.astype(dtype), steps)
+        steps = _shorten(
+            functools.partial(advance, fixed, point), point, steps, norm(near.grads), jnp.isinf(rho)
+        )
 
         _, push = partial_jvp(lambda values: advance(values, x, steps), (constants,), (tangents[2],))
         grads, hessian = jax.linearize(lambda point: oracle(constants[0], point)[1], x)
         _, jacobian = jax.linearize(lambda point: prox(constants[1], point, steps), descend(x, steps, grads))
-        return x, _invert(jacobian, hessian, steps, push)
+        return x, _invert(System(jacobian, hessian, steps, near.metric), push)
 
     rho = jnp.asarray(phi.weak_convexity).astype(dtype)
-    return cast_like(solution(x, rho, (of_loss, of_prox)), params)
-
-
-def _finite(rho: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isinf(rho), 0, rho)
-
-
-def _minus(one: PyTree, other: PyTree) -> PyTree:
-    return jax.tree.map(operator.sub, one, other)
+    return solution(x, rho, (of_loss, of_prox))
 
 
 def _shorten(advance: Linear, x: PyTree, steps: PyTree, slope: jax.Array, jumps: jax.Array) -> PyTree:
@@ -76,7 +79,7 @@ def _shorten(advance: Linear, x: PyTree, steps: PyTree, slope: jax.Array, jumps:
 
     def leaves(carry: tuple[jax.Array, PyTree]) -> jax.Array:
         count, steps = carry
-        return jumps & (count < 8) & (norm(entrywise(steps, _minus(advance(steps), x), -1)) > 0.01 * slope)
+        return jumps & (count < 8) & (norm(entrywise(steps, subtract(advance(steps), x), -1)) > 0.01 * slope)
 
     def shorter(carry: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         return carry[0] + 1, jax.tree.map(lambda step: step / 4, carry[1])
@@ -84,67 +87,42 @@ def _shorten(advance: Linear, x: PyTree, steps: PyTree, slope: jax.Array, jumps:
     return jax.lax.while_loop(leaves, shorter, (jnp.int32(0), steps))[1]
 
 
-def _invert(jacobian: Linear, hessian: Linear, steps: PyTree, push: PyTree) -> PyTree:
-    """Solves `(I - P (I - S H)) v = push`, for the prox's Jacobian `P`, the steps `S` and the Hessian `H`.
-
-    That matrix is not symmetric, but `M = P ((I - P) / S + H P)` is, and at a minimum it is semidefinite. So
-    conjugate gradients on `M` solve both the system and its transpose.
-    """
-
-    def forward(v: PyTree) -> PyTree:
-        return _minus(v, jacobian(descend(v, steps, hessian(v))))
-
-    def symmetric(u: PyTree) -> PyTree:
-        kept = jacobian(u)
-        return jacobian(add_scaled(entrywise(steps, _minus(u, kept), -1), 1, hessian(kept)))
+def _invert(system: System, push: PyTree) -> PyTree:
+    jacobian, hessian, steps, _ = system
 
     def solve(_: Linear, b: PyTree) -> PyTree:
-        scaled = entrywise(steps, b, -1)
-        u = _conjugate_gradients(symmetric, jacobian(_minus(scaled, hessian(b))), steps, scaled)
-        return add_scaled(b, 1, jacobian(u))
+        held, pull = system.reduce(b)
+        return add_scaled(held, 1, _solve_or_nan(system, pull))
 
     def solve_transposed(_: Linear, c: PyTree) -> PyTree:
         # JAX transposes without conjugating.
         c = jax.tree.map(jnp.conj, c)
-        kept = jacobian(_conjugate_gradients(symmetric, jacobian(c), steps, c))
-        return jax.tree.map(jnp.conj, add_scaled(c, 1, _minus(entrywise(steps, kept, -1), hessian(kept))))
+        kept = _solve_or_nan(system, c)
+        scaled = entrywise(steps, kept, -1)
+        rest = add_scaled(subtract(c, hessian(kept)), 1, scaled)
+        return jax.tree.map(jnp.conj, add_scaled(scaled, 1, subtract(rest, jacobian(rest))))
 
-    return jax.lax.custom_linear_solve(forward, push, solve, solve_transposed)
+    # JAX transposes a linear solve only if every leaf depends on the tangent, which a free one may not.
+    nothing = total(jax.tree.map(lambda leaf: jnp.ravel(leaf)[:0].real, push), push)
+    push = jax.tree.map(lambda leaf: leaf + like(nothing, leaf), push)
+    return jax.lax.custom_linear_solve(system.forward, push, solve, solve_transposed)
 
 
-def _conjugate_gradients(matrix: Linear, b: PyTree, steps: PyTree, scale: PyTree) -> PyTree:
-    """The best iterate, preconditioned by `steps`, or NaN if its residual is not small beside `scale`.
+def _solve_or_nan(system: System, pull: PyTree) -> PyTree:
+    """`P u` where `M u = P pull`, or NaN if there is no solution or rounding could have spoilt it."""
+    eps, right = epsilon(pull), system.jacobian(pull)
+    limit = min(100 + 20 * sum(leaf.size for leaf in jax.tree.leaves(pull)), _MAX_ITERATIONS)
+    size = system.square(right)
 
-    On a singular system the iterates come close and then run away, so `jax.scipy`'s last one will not do.
-    """
-    eps = float(jnp.finfo(real_dtype(b)).eps)
-    limit = min(100 + 20 * sum(leaf.size for leaf in jax.tree.leaves(b)), _MAX_ITERATIONS)
+    def goes_on(now: Search) -> jax.Array:
+        return (now.iterations < limit) & (now.least > eps**1.75 * size) & (eps**2 * now.size < now.least)
 
-    def square(residual: PyTree) -> jax.Array:
-        return inner(residual, entrywise(steps, residual))
-
-    def unfinished(carry: tuple) -> jax.Array:
-        count, _, _, _, size, (_, least) = carry
-        return (count < limit) & (least > eps**1.5 * square(b)) & (eps * size < least)
-
-    def iterate(carry: tuple) -> tuple:
-        count, u, residual, direction, size, best = carry
-        product = matrix(direction)
-        length = size / inner(direction, product)
-        u, residual = add_scaled(u, length, direction), add_scaled(residual, -length, product)
-        new = square(residual)
-        best = jax.tree.map(functools.partial(jnp.where, new < best[1]), (u, new), best)
-        return (
-            count + 1,
-            u,
-            residual,
-            add_scaled(entrywise(steps, residual), new / size, direction),
-            new,
-            best,
-        )
-
-    zeros = jax.tree.map(jnp.zeros_like, b)
-    start = jnp.int32(0), zeros, b, entrywise(steps, b), square(b), (zeros, square(b))
-    u, _ = jax.lax.while_loop(unfinished, iterate, start)[-1]
-    solved = square(_minus(b, matrix(u))) <= eps ** (2 / 3) * (square(b) + square(scale))
-    return jax.tree.map(lambda leaf: leaf * like(jnp.where(solved, 1, jnp.nan), leaf), u)
+    u = system.search(right, goes_on).best
+    kept = system.jacobian(u)
+    # What rounding leaves in the residual: that of the products, and of a `pull` that `P` nearly cancels.
+    products = eps**2 * inner(kept, entrywise(system.metric, kept))
+    scale = size + eps * system.square(pull)
+    residual = system.square(subtract(right, system.symmetric(u)))
+    solved = (residual <= max(eps ** (4 / 3), 1e-16) * scale + 256 * products) & (products <= 1e-5 * scale)
+    solved |= size <= 256 * eps**2 * system.square(pull)
+    return jax.tree.map(lambda leaf: leaf * like(jnp.where(solved, 1, jnp.nan), leaf), kept)

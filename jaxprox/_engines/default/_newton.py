@@ -9,22 +9,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._engines.default._accelerated import accelerate, fresh_pace, shortest_step
-from jaxprox._engines.default._splitting import split
-from jaxprox._numerics import like
+from jaxprox._engines.default._centring import Frame
+from jaxprox._engines.default._model import minimise_model
+from jaxprox._engines.default._stopping import Rounding, accuracy, resolution
+from jaxprox._numerics import epsilon, like, select
 from jaxprox._pytree import PyTree
-from jaxprox.data._arrays import is_sparse
+from jaxprox.data._arrays import is_sparse, transposed_times
 from jaxprox.data._sparse import gather
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
 
 
 class Fit(NamedTuple):
-    """The loss and its gradient at a point, and the score of each example."""
+    """The loss and its gradient at a point, in the frame's coordinates, and the score of each example."""
 
     loss: jax.Array
     grads: PyTree
-    scores: jax.Array | None
+    scores: Any
 
 
 class Scales(NamedTuple):
@@ -34,6 +35,16 @@ class Scales(NamedTuple):
     rows: jax.Array
 
 
+class Step(NamedTuple):
+    """The new point, the next damping, a prox step that was short enough, and the stopping rule's verdict."""
+
+    params: PyTree
+    fit: Fit
+    damping: jax.Array
+    prox_length: jax.Array
+    settled: jax.Array
+
+
 def sample_size(rows: int, features: int) -> int:
     """Enough rows to get the Hessian right to about a third in every direction."""
     wanted = max(4096, min(32 * features, 16384))
@@ -41,39 +52,49 @@ def sample_size(rows: int, features: int) -> int:
 
 
 def measure_scales(problem: Problem) -> Scales:
-    X = problem.data[0]
+    X, _, *weights = problem.data
     if is_sparse(X):
-        features = X.squared().transposed_times(jnp.ones(X.shape[0], X.dtype))
+        features = X.squared().transposed_times(weights[0] if weights else jnp.ones(X.shape[0], X.dtype))
     else:
-        features = jnp.einsum("nd,nd->d", X, X)
+        features = jnp.einsum("nd,nd->d", X * weights[0][:, None] if weights else X, X)
     features = jnp.where(features > 0, features / X.shape[0], 1)
     rows = X.squared() @ (1 / features) if is_sparse(X) else jnp.sum(X * X / features[None], axis=1)
     return Scales(features, rows + 1)
 
 
-def evaluate(problem: Problem, params: PyTree) -> Fit:
+def fit_of(problem: Problem, scores: jax.Array) -> Fit:
     loss = scores_of(problem)
     X, *targets = problem.data
-    scores = loss.predict(params, X)
     slopes = loss.slopes(scores, *targets) / len(scores)
-    grads = X.transposed_times(slopes) if is_sparse(X) else jnp.matmul(slopes, X, precision="highest")
-    return Fit(jnp.mean(loss.pointwise(scores, *targets)), loss.join(grads, slopes.sum()), scores)
+    grads = loss.join(transposed_times(X, slopes), slopes.sum())
+    return Fit(jnp.mean(loss.pointwise(scores, *targets)), grads, scores)
+
+
+def scores_at(frame: Frame, params: PyTree) -> jax.Array:
+    return scores_of(frame.problem).predict(frame.inward(params), frame.problem.data[0])
 
 
 def newton_step(
-    problem: Problem, size: int, params: PyTree, fit: Fit, scales: Scales, damping: jax.Array, key: jax.Array
-) -> tuple[PyTree, Fit, jax.Array, jax.Array]:
-    """One step on `size` features. Returns the point, its fit, the next damping and a short prox step."""
-    loss = scores_of(problem)
+    frame: Frame,
+    scales: Scales,
+    typical: jax.Array | None,
+    size: int,
+    params: PyTree,
+    fit: Fit,
+    damping: jax.Array,
+    key: jax.Array,
+) -> Step:
+    """One step on `size` features. Given the `typical` loss, it also applies the stopping rule."""
+    problem, loss = frame.problem, scores_of(frame.problem)
     X, *targets = problem.data
-    coef, intercept = loss.split(params, X.shape[1])
+    coef, intercept = loss.split(frame.inward(params), X.shape[1])
     grads, intercept_grad = loss.split(fit.grads, X.shape[1])
-    penalty = loss.coef_regularizer(problem.regularizer)
-    assert fit.scores is not None and penalty is not None
+    penalty, eps = loss.coef_regularizer(problem.regularizer), epsilon(coef)
+    assert penalty is not None
 
-    bends = loss.curvatures(fit.scores, *targets)
     # The damping stands in where the loss is flat, and the absolute value where it is concave.
-    bends = (jnp.abs(bends) + damping * (targets[1] if len(targets) > 1 else 1)) / len(bends)
+    bends = jnp.abs(loss.curvatures(fit.scores, *targets)) + damping * loss.stiffness(fit.scores, *targets)
+    bends = bends / len(bends)
     chosen = jnp.arange(size, dtype=jnp.int32)
     if size < len(coef):
         chosen = _working_set(penalty, coef, grads, scales.features * bends.sum(), size)
@@ -81,36 +102,53 @@ def newton_step(
             lambda field: field[chosen] if jnp.shape(field) == coef.shape else field, penalty
         )
     block, weights = _sample(X, chosen, bends, scales.rows, key)
-    start, slope = coef[chosen], grads[chosen]
+    start, slope, centre = coef[chosen], grads[chosen], jnp.zeros(size, coef.dtype)
+    grain = pending = jnp.zeros((), coef.dtype)
     if intercept is not None:
-        # Minimising over the intercept first centres the features, whose means would spoil the conditioning.
-        centre = weights @ block / weights.sum()
+        # Minimising over the intercept first centres the features as the curvature weighs them.
+        centre = jnp.matmul(weights, block, precision="highest") / weights.sum()
         block, slope = block - centre[None], slope - centre * intercept_grad
+        # The curvature along one rounding of the intercept that the user gets, and along its own step.
+        grain = bends.sum() * (eps * loss.split(params, X.shape[1])[1]) ** 2
+        pending = intercept_grad * (intercept_grad / bends.sum())
     block = block * jnp.sqrt(weights)[:, None]
     hessian = jnp.matmul(block.T, block, precision="highest")
     # A feature that the sample missed gets its typical curvature. The ridge covers the product's rounding.
-    diagonal, typical = jnp.diagonal(hessian), scales.features[chosen] * bends.sum()
-    eps = float(jnp.finfo(coef.dtype).eps)
-    diagonal = jnp.where(diagonal > eps**2 * typical, diagonal * (1 + 8 * eps + damping), typical)
+    diagonal = jnp.diagonal(hessian)
+    seen = diagonal > 16 * (eps * centre) ** 2 * weights.sum()
+    diagonal = jnp.where(seen, diagonal * (1 + 8 * eps + damping), scales.features[chosen] * bends.sum())
     hessian = jnp.where(jnp.eye(size, dtype=bool), diagonal[None], hessian)
 
-    def model(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        gradient = slope + jnp.matmul(hessian, point - start, precision="highest")
-        return jnp.vdot(point - start, slope + gradient) / 2, gradient
-
-    metric, guess = diagonal, start
-    if not penalty._traits.is_elementwise:
-        metric, guess = diagonal.max(), split(hessian, slope, start, penalty)
-    solution, pace = accelerate(model, penalty, metric, guess, fresh_pace(guess), 1000, 0.01)
+    magnitude = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets))) + jnp.abs(penalty.value(start))
+    floor = resolution(start, diagonal) + grain
+    rounding = None
+    if typical is not None:
+        errors = _gradient_error(problem, fit)[chosen]
+        rounding = Rounding(errors, magnitude, typical, eps**0.5 * grain)
+    solution, prox_length, settled = minimise_model(hessian, slope, start, penalty, rounding)
     move = solution - start
-    expected = jnp.vdot(move, hessian @ move)
+    expected = jnp.vdot(move, jnp.matmul(hessian, move, precision="highest")) + pending
     if intercept is not None:
         intercept = intercept - intercept_grad / bends.sum() - jnp.vdot(centre, move)
-        expected += intercept_grad**2 / bends.sum()
-    target = loss.join(coef.at[chosen].set(solution), intercept)
-    params, fit, length = _search(problem, params, fit, target, expected, bends)
-    damping = jnp.where(length == 1, damping / 4, jnp.maximum(damping, 1e-4) * 2 / jnp.maximum(length, 1e-3))
-    return params, fit, jnp.clip(damping, eps**2, 1e6), shortest_step(metric, pace)
+    if typical is not None:
+        unit = typical + jnp.vdot(bends, fit.scores**2)
+        settled &= (pending <= floor + (8 * accuracy(coef)) ** 2 * unit) & (damping <= 1)
+
+    target = frame.outward(loss.join(coef.at[chosen].set(solution), intercept))
+    noise = 16 * eps * magnitude + jnp.sqrt(floor - grain) * jnp.sqrt(magnitude) + floor
+    params, fit, length = _search(frame, params, fit, target, expected, noise, floor)
+    raised = jnp.maximum(damping, 1e-4) * 2 / jnp.maximum(length, 1e-2)
+    damping = jnp.where(length >= 1, damping / 4, jnp.where(length > 0.5, damping, raised))
+    return Step(params, fit, jnp.clip(damping, eps**3, 1e6), prox_length, settled)
+
+
+def _gradient_error(problem: Problem, fit: Fit) -> jax.Array:
+    """A sample of the rounding error in the coefficients' gradient, where it may exceed the accuracy."""
+    loss, (X, *targets) = scores_of(problem), problem.data
+    grads = loss.split(fit.grads, X.shape[1])[0]
+    if accuracy(grads) > epsilon(grads):
+        return jnp.zeros_like(grads)
+    return grads - transposed_times(X, loss.slopes(fit.scores, *targets) * (3 / len(fit.scores))) / 3
 
 
 def _working_set(
@@ -144,31 +182,56 @@ def _sample(
 
 
 def _search(
-    problem: Problem, params: PyTree, fit: Fit, target: PyTree, expected: jax.Array, bends: jax.Array
+    frame: Frame,
+    params: PyTree,
+    fit: Fit,
+    target: PyTree,
+    expected: jax.Array,
+    noise: jax.Array,
+    floor: jax.Array,
 ) -> tuple[PyTree, Fit, jax.Array]:
-    """Backtracks from `target` until the objective falls. Returns the length taken, 0 if none would do.
+    """Goes towards `target` while the objective falls. Returns the length taken, 0 if none would do.
 
-    `expected` is the model's curvature along the step. Once the objective's change is lost in rounding, a
-    step is good if the true curvature is not much larger.
+    `expected` is the model's curvature along the step, and for a convex regulariser the objective starts to
+    fall at least that fast. So the loss's slopes find the length, also once the values are lost in their
+    `noise`. Scores change linearly along the step, and the search reads no features.
     """
-    before = fit.loss + problem.regularizer.value(params)
-    noise = 16 * float(jnp.finfo(before.dtype).eps) * jnp.abs(before)
+    problem, loss = frame.problem, scores_of(frame.problem)
+    targets, phi = problem.data[1:], problem.regularizer
+    end = scores_at(frame, target)
+    change, slopes = end - fit.scores, loss.slopes(fit.scores, *targets)
+    penalty = phi.value(params)
+    before = fit.loss + penalty
+    drop = jnp.maximum(expected, penalty - phi.value(target) - jnp.mean(slopes * change) - noise)
 
-    def attempt(carry: tuple) -> tuple:
-        length = carry[0] / 2 * jnp.where(carry[0] > 0.2, 1, 0.25)
-        point = jax.tree.map(
-            lambda old, new: jnp.where(length == 1, new, old + length * (new - old)), params, target
+    def point(length: jax.Array) -> PyTree:
+        between = jax.tree.map(lambda old, new: old + length * (new - old), params, target)
+        return select(length == 1, target, between)
+
+    def objective(length: jax.Array) -> jax.Array:
+        return jnp.mean(loss.pointwise(fit.scores + length * change, *targets)) + phi.value(point(length))
+
+    def bend(length: jax.Array) -> jax.Array:
+        return jnp.mean((loss.slopes(fit.scores + length * change, *targets) - slopes) * change)
+
+    def shorter() -> tuple[jax.Array, jax.Array]:
+        def halve(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
+            return select(bend(middle) <= drop, (middle, bounds[1]), (bounds[0], middle))
+
+        length = jax.lax.fori_loop(0, 12, halve, (jnp.full_like(drop, 1e-20), one))[0]
+        # Without convexity the slopes promise nothing.
+        length = jax.lax.while_loop(
+            lambda t: (t > 0) & ~(objective(t) <= before + noise), lambda t: t / 4 * (t > 1e-4), length
         )
-        new = evaluate(problem, point)
-        assert new.scores is not None and fit.scores is not None
-        after = new.loss + problem.regularizer.value(point)
-        bend = jnp.vdot(bends, (new.scores - fit.scores) ** 2)
-        falls = after <= before - jnp.maximum(noise, 0.05 * length * expected)
-        flat = (after <= before + noise) & (bend <= 1.5 * length * expected + noise * noise)
-        return length, point, new, jnp.isfinite(after) & (jnp.isinf(before) | falls | flat)
+        return length, scores_at(frame, point(length))
 
-    start = jnp.full((), 2, before.dtype), params, fit, jnp.array(False)
-    length, point, new, good = jax.lax.while_loop(
-        lambda carry: ~carry[-1] & (carry[0] > 1e-4), attempt, start
-    )
-    return jax.tree.map(lambda a, b: jnp.where(good, a, b), (point, new, length), (params, fit, 0 * length))
+    one = jnp.ones_like(drop)
+    after = objective(one)
+    falls = after <= before - jnp.maximum(noise, 0.25 * expected)
+    flat = (after <= before + noise) & (bend(one) <= 1.5 * drop + floor)
+    whole = jnp.isfinite(after) & (jnp.isinf(before) | falls | flat)
+    length, scores = jax.lax.cond(whole, lambda: (one, end), shorter)
+    new = fit_of(problem, scores)
+    good = (length > 0) & jnp.isfinite(new.loss)
+    return select(good, (point(length), new, length), (params, fit, 0 * one))

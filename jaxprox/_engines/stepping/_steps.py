@@ -149,14 +149,16 @@ class Steps(Engine):
         params, state = carry
         batch = spread_examples(batch, self.mesh)
 
+        own = jax.random.fold_in(key, 2**31 - 1) if problem.takes_key else None
+
         def value_fn(point: PyTree) -> jax.Array:
-            value = problem._batch_loss(point, batch)
+            value = problem._batch_loss(point, batch, own)
             return value if weight == 1 else weight * value
 
         value, grads = value_and_gradient(value_fn, params)
         extra = {"value": value, "grad": grads, "value_fn": value_fn, "key": key}
         if not (self.partial or isinstance(problem.data, Stream)):
-            extra["full_value_fn"] = problem._full_loss
+            extra["full_value_fn"] = functools.partial(problem._full_loss, key=own)
         if problem.prox_loss is not None:
             extra["prox_loss"] = problem._example_regularizer(example(batch, 0))
         updates, state = self.optimizer.update(grads, state, params, **extra)

@@ -1,0 +1,131 @@
+"""The coordinates in which the default solver and its derivatives work.
+
+A free intercept absorbs any shift of a column, and for most regression losses of the targets too. Without
+those shifts a linear model is far better conditioned, and its scores lose no digits to cancellation. Only the
+intercept differs between the two coordinates, so the regulariser is the same in both.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._numerics import like
+from jaxprox._pytree import Node, PyTree, replace
+from jaxprox._tracing import with_value
+from jaxprox.data._arrays import is_sparse, take
+from jaxprox.problems._problem import Problem, scores_of
+
+_SAMPLE = 31
+# Deviations count towards a centre up to this many times the typical one.
+_OUTLIER = 20
+
+
+class Frame(Node):
+    """`problem` has the columns less `centre` and the targets less `level`. Both are `None` if unshifted."""
+
+    problem: Problem
+    centre: jax.Array | None = None
+    level: jax.Array | None = None
+
+    def inward(self, params: PyTree) -> PyTree:
+        return self._shift(params, 1)
+
+    def outward(self, point: PyTree) -> PyTree:
+        return self._shift(point, -1)
+
+    def outward_gradient(self, grads: PyTree) -> PyTree:
+        if self.centre is None:
+            return grads
+        loss = scores_of(self.problem)
+        coef, intercept = loss.split(grads, len(self.centre))
+        return loss.join(coef + jnp.tensordot(self.centre, intercept, 0), intercept)
+
+    def _shift(self, params: PyTree, sign: int) -> PyTree:
+        if self.centre is None or self.level is None:
+            return params
+        loss = scores_of(self.problem)
+        coef, intercept = loss.split(params, len(self.centre))
+        factors = jnp.concatenate([sign * self.centre, -sign * self.level[None], jnp.ones(1, coef.dtype)])
+        terms = jnp.concatenate([coef, jnp.ones_like(intercept)[None], jnp.asarray(intercept)[None]])
+        return loss.join(coef, _accurate_dot(factors.reshape(-1, *[1] * (coef.ndim - 1)), terms))
+
+
+def centred(problem: Problem, params: PyTree) -> Frame:
+    """The frame of a problem. To a derivative, its shifts are constants."""
+    loss = problem._scored
+    if loss is None or loss.coef_regularizer(problem.regularizer) is None:
+        return Frame(problem)
+    X, y, *weights = problem.data
+    coef, intercept = loss.split(params, X.shape[1])
+    if intercept is None or jnp.result_type(coef) != jnp.result_type(intercept):
+        return Frame(problem)
+    dtype = jnp.result_type(coef)
+    if X.dtype.itemsize > dtype.itemsize:
+        return Frame(problem)
+    X = X.astype(dtype)
+    fixed, targets, shares = jax.lax.stop_gradient((X, y, like(_shares(problem), coef)))
+    centre = _sparse_centre(fixed, shares) if is_sparse(X) else _centre(fixed, shares)
+    X = X.less_where_stored(centre) if is_sparse(X) else X - centre[None]
+    level = jnp.zeros((), dtype)
+    if loss.is_shift_invariant:
+        level = _centre(targets.astype(dtype)[:, None], shares)[0]
+        y = y.astype(dtype) - level
+    return Frame(replace(problem, data=(X, y, *weights)), centre, level)
+
+
+def typical_loss(problem: Problem, params: PyTree) -> jax.Array:
+    """The size of a typical example's loss at 0, for a loss of scores. Outliers do not change it."""
+    loss = scores_of(problem)
+    X, y, *_ = take(problem.data, _sample(_shares(problem)))
+    scores = jnp.zeros_like(loss.predict(params, X))
+    return _median(jnp.abs(loss.pointwise(scores, y))[:, None])[0]
+
+
+def _shares(problem: Problem) -> jax.Array:
+    weights = problem.data[2] if len(problem.data) > 2 else jnp.ones(problem._size)
+    return weights / len(weights)
+
+
+def _sample(shares: jax.Array) -> jax.Array:
+    """Rows at evenly spaced quantiles of the weights."""
+    totals = jnp.cumsum(shares)
+    marks = (jnp.arange(_SAMPLE, dtype=shares.dtype) + 0.5) * (totals[-1] / _SAMPLE)
+    return jnp.searchsorted(totals, marks, side="right", method="compare_all").astype(jnp.int32)
+
+
+def _median(rows: jax.Array) -> jax.Array:
+    """Of each column of a few rows, without a sort: the largest entry that at most half are below."""
+    below = jnp.sum(rows[None] < rows[:, None], axis=1, dtype=jnp.int32)
+    return jnp.max(jnp.where(below <= len(rows) // 2, rows, -jnp.inf), axis=0)
+
+
+def _centre(X: jax.Array, shares: jax.Array) -> jax.Array:
+    """Each column's weighted mean, with outliers drawn in. That of a constant column is exact."""
+    rows = X[_sample(shares)]
+    middle = _median(rows)[None]
+    reach = _OUTLIER * _median(jnp.abs(rows - middle))[None]
+    return middle[0] + jnp.matmul(shares, jnp.clip(X - middle, -reach, reach), precision="highest")
+
+
+def _sparse_centre(X: Any, shares: jax.Array) -> jax.Array:
+    """A typical entry of each column that has no zero, and else 0: only such a column can be far from 0."""
+    counted = (shares > 0).astype(jnp.int32)
+    stored = replace(X, values=X.values != 0).transposed_times(counted)
+    rows = jax.vmap(X.take(_sample(shares)[:: _SAMPLE // 4]).transposed_times)(jnp.eye(5, dtype=X.dtype))
+    return jnp.where(stored == counted.sum(dtype=jnp.int32), _median(rows), 0)
+
+
+def _accurate_dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    """`sum(a * b)` along the first axis, rounded about once, however much of it cancels."""
+    info = jnp.finfo(b.dtype)
+    rough = jnp.sum(a * b, axis=0)
+    a, b = jax.lax.stop_gradient((a, b))
+    # Products of half mantissas are exact, and so is a sum of multiples of one coarse unit.
+    high_a, high_b = (jax.lax.reduce_precision(x, info.nexp, info.nmant // 2 - 1) for x in (a, b))
+    products = high_a * high_b
+    size = jnp.sum(jnp.abs(products), axis=0, keepdims=True)
+    unit = jnp.maximum(4 * float(info.eps) * jax.lax.reduce_precision(size, info.nexp, 0), float(info.tiny))
+    coarse = jnp.round(products / unit) * unit
+    rest = (products - coarse) + (a - high_a) * b + high_a * (b - high_b)
+    return with_value(rough, jnp.sum(coarse, axis=0) + jnp.sum(rest, axis=0))

@@ -1,0 +1,113 @@
+"""The linear system of the fixed point `x = prox(x - steps * grad f(x), steps)`, without a matrix.
+
+For the prox's Jacobian `P`, the steps `S` and the Hessian `H`, it is `(I - P (I - S H)) v = b`. That is not
+symmetric, but `M = P ((I - P) / S + H P)` is, and at a minimum it is semidefinite. So conjugate gradients on
+`M` solve both the system and its transpose. The stopping rule and the implicit derivatives both use it.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._numerics import add_scaled, descend, entrywise, inner, largest, like, select, subtract
+from jaxprox._pytree import PyTree, Scalar
+
+Linear = Callable[[PyTree], PyTree]
+
+
+class Expansion(NamedTuple):
+    """The loss near the point `x`. `metric` is a tree like `x`, with about the Hessian's diagonal."""
+
+    x: PyTree
+    grads: PyTree
+    hessian: Linear
+    metric: PyTree
+
+
+class Search(NamedTuple):
+    """Conjugate gradients in progress. `size` and `least` are the latest and the best squared residual.
+
+    `point` and `gain`, the curvature along it, stop changing once the matrix has not been `definite`.
+    """
+
+    iterations: jax.Array
+    latest: PyTree
+    residual: PyTree
+    direction: PyTree
+    size: jax.Array
+    best: PyTree
+    least: jax.Array
+    point: PyTree
+    gain: jax.Array
+    definite: jax.Array
+
+
+class System(NamedTuple):
+    """`metric` is a tree like the point, with about the diagonal of the Hessian."""
+
+    jacobian: Linear
+    hessian: Linear
+    steps: PyTree
+    metric: PyTree
+
+    def forward(self, v: PyTree) -> PyTree:
+        return subtract(v, self.jacobian(descend(v, self.steps, self.hessian(v))))
+
+    def symmetric(self, u: PyTree) -> PyTree:
+        kept = self.jacobian(u)
+        return self.jacobian(add_scaled(entrywise(self.steps, subtract(u, kept), -1), 1, self.hessian(kept)))
+
+    def reduce(self, b: PyTree) -> tuple[PyTree, PyTree]:
+        """`held` and `c`, such that the solution is `held + P u` where `M u = P c`."""
+        held = subtract(b, self.jacobian(b))
+        return held, subtract(entrywise(self.steps, add_scaled(b, 1, held), -1), self.hessian(held))
+
+    def square(self, gradient: PyTree) -> jax.Array:
+        """The squared length of a gradient, in the units of the objective."""
+        return inner(gradient, entrywise(self.metric, gradient, -1))
+
+    def search(self, right: PyTree, goes_on: Callable[[Search], jax.Array]) -> Search:
+        """Solves `M u = right`. If `M` is singular the iterates come close and then run away."""
+
+        def iterate(old: Search) -> Search:
+            product = self.symmetric(old.direction)
+            bend = inner(old.direction, product)
+            length = old.size / bend
+            u, residual = (
+                add_scaled(old.latest, length, old.direction),
+                add_scaled(old.residual, -length, product),
+            )
+            size = self.square(residual)
+            direction = add_scaled(entrywise(self.metric, residual, -1), size / old.size, old.direction)
+            best = select(size < old.least, (u, size), (old.best, old.least))
+            definite = old.definite & (bend > 0) & jnp.isfinite(size)
+            point = select(definite, (u, old.gain + length * old.size), (old.point, old.gain))
+            return Search(old.iterations + 1, u, residual, direction, size, *best, *point, definite)
+
+        zeros, size = jax.tree.map(jnp.zeros_like, right), self.square(right)
+        first = right, entrywise(self.metric, right, -1), size
+        start = Search(jnp.int32(0), zeros, *first, zeros, size, zeros, jnp.zeros_like(size), jnp.array(True))
+        return jax.lax.while_loop(goes_on, iterate, start)
+
+
+def balanced_steps(elementwise: bool, rho: Scalar, model: Expansion, stretch: float) -> PyTree:
+    """Steps that move `x` by a tenth of its size, so that rounding swallows neither gradient nor prox.
+
+    They lie between `1 / metric` and `stretch` times that, and within the modulus `rho` if that is finite.
+    """
+    x, grads, _, metric = model
+    rho = jnp.asarray(rho).astype(largest(metric).dtype)
+    longest = 0.5 / jnp.where(jnp.isinf(rho), 0, rho)
+
+    def bounded(ratio: jax.Array, high: jax.Array, low: jax.Array) -> jax.Array:
+        step = jnp.clip(jnp.nan_to_num(0.1 * ratio), 1 / high, stretch / low)
+        return jnp.minimum(step, like(longest, step))
+
+    if elementwise:
+        return jax.tree.map(lambda v, g, d: bounded(like(jnp.abs(v) / jnp.abs(g), d), d, d), x, grads, metric)
+    low = 1 / largest(jax.tree.map(jnp.reciprocal, metric))
+    weights = jax.tree.map(lambda d: like(low, d) / d, metric)
+    ratio = jnp.sqrt(inner(x, entrywise(weights, x)) / inner(grads, entrywise(weights, grads)))
+    return bounded(ratio, largest(metric), low)

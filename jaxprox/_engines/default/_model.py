@@ -1,0 +1,92 @@
+"""Minimises the model of a Newton step: a small dense quadratic plus the regulariser."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._engines.default._accelerated import accelerate, fresh_pace, shortest_step
+from jaxprox._engines.default._linearised import Expansion
+from jaxprox._engines.default._stopping import Rounding, refine
+from jaxprox._numerics import epsilon
+from jaxprox.prox import Regularizer
+
+_ROUNDS = 3
+_PENALTIES, _STEPS = 12, 25
+
+
+def minimise_model(
+    hessian: jax.Array,
+    slope: jax.Array,
+    start: jax.Array,
+    regularizer: Regularizer,
+    rounding: Rounding | None,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A point `start + d` with a small `slope @ d + d @ hessian @ d / 2 + phi`, and a short prox step.
+
+    Given the `rounding`, it also follows flat valleys to their end, and says whether `start` is settled.
+    """
+    diagonal, elementwise = jnp.diagonal(hessian), regularizer._traits.is_elementwise
+    metric = diagonal if elementwise else diagonal.max()
+
+    def product(move: jax.Array) -> jax.Array:
+        return jnp.matmul(hessian, move, precision="highest")
+
+    def model(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        gradient = slope + product(point - start)
+        return jnp.vdot(point - start, slope + gradient) / 2, gradient
+
+    def improve(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if not elementwise:
+            point = _split(hessian, model(point)[1], point, regularizer)
+        point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), 1000, 0.01)
+        return point, shortest_step(metric, pace)
+
+    if rounding is None:
+        return *improve(start), jnp.array(False)
+
+    def play(carry: tuple) -> tuple:
+        count, point, length, first, _ = carry
+        near = Expansion(point, model(point)[1], product, diagonal)
+        new, settled = refine(near, regularizer, 1 / (len(start) * metric), rounding, 20 + 2 * len(start))
+        before, move = regularizer.value(point), new - point
+        rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new) - before
+        point = jnp.where(rise <= 4 * epsilon(point) * jnp.abs(before), new, point)
+        # Without convexity, a long step may still find a better basin.
+        done = settled & (regularizer.weak_convexity == 0)
+        point, length = jax.lax.cond(done, lambda: (point, length), lambda: improve(point))
+        return count + 1, point, length, jnp.where(count == 0, settled, first), settled
+
+    carry = jnp.int32(0), start, 1 / (len(start) * diagonal.max()), jnp.array(False), jnp.array(False)
+    return jax.lax.while_loop(lambda carry: (carry[0] < _ROUNDS) & ~carry[-1], play, carry)[1:4]
+
+
+def _split(hessian: jax.Array, slope: jax.Array, start: jax.Array, regularizer: Regularizer) -> jax.Array:
+    """A rough minimiser by ADMM, for a badly scaled model whose regulariser allows no step per entry.
+
+    ADMM solves with the matrix, but any one penalty suits only the curvatures near it. So the penalty sweeps
+    over all of them, as the shifts do in an alternating-direction method, and the best point is kept.
+    """
+    diagonal = jnp.diagonal(hessian)
+
+    def cost(point: jax.Array) -> jax.Array:
+        move = point - start
+        return jnp.vdot(move, slope + hessian @ move / 2) + regularizer.value(point)
+
+    def with_penalty(best: tuple[jax.Array, ...], penalty: jax.Array) -> tuple[tuple, None]:
+        factor = jax.scipy.linalg.cho_factor(hessian + penalty * jnp.eye(len(start), dtype=start.dtype))
+
+        def step(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            point, dual = carry
+            free = start + jax.scipy.linalg.cho_solve(factor, penalty * (point - start) - dual - slope)
+            point = regularizer.prox(free + dual / penalty, 1 / penalty)
+            return point, dual + penalty * (free - point)
+
+        point, dual = jax.lax.fori_loop(0, _STEPS, step, (best[0], best[2]))
+        value = cost(point)
+        # Near the solution the costs differ by less than their rounding, and more steps are the better bet.
+        better = value <= best[1] + 4 * float(jnp.finfo(value.dtype).eps) * jnp.abs(best[1])
+        return jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, value, dual), best), None
+
+    penalties = jnp.geomspace(diagonal.max(), diagonal.min() / 100, _PENALTIES, dtype=start.dtype)
+    return jax.lax.scan(
+        with_penalty, (start, cost(start), -slope), jnp.concatenate([penalties, penalties[::-1]])
+    )[0][0]
