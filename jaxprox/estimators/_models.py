@@ -118,10 +118,10 @@ class _LinearEstimator(BaseEstimator):
         )
         if solution.status != Status.CONVERGED:
             reason = (
-                "met a value that is not finite, or an objective without a lower bound. Check the data's scale"
+                "met a value that is not finite, or an objective with no lower bound. Scale the data"
                 if solution.status == Status.DIVERGED
-                else f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, use float64, drop "
-                "nearly collinear features, or regularise more"
+                else f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, use float64, "
+                "drop nearly collinear features, or regularise more"
             )
             warnings.warn(f"{type(self).__name__} {reason}.", ConvergenceWarning, stacklevel=3)
         # scikit-learn counts the pass that finds the start to be optimal.

@@ -32,8 +32,8 @@ def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics 
     check_count("epochs", epochs, minimum=0)
     if epochs > MAX_EPOCHS:
         raise ValueError(
-            f"`epochs` must be at most {MAX_EPOCHS:,}, since the history has an entry for each; got {epochs:,}. "
-            "Lower it, and go on with `resume` if the run needs more."
+            f"`epochs` must be at most {MAX_EPOCHS:,}, since the history has an entry for each; got "
+            f"{epochs:,}. Lower it, and go on with `resume` if the run needs more."
         )
     if metrics is not None and not (isinstance(metrics, Mapping) and all(map(callable, metrics.values()))):
         raise TypeError(
@@ -61,8 +61,8 @@ def read_tol(problem: Problem, tol: Scalar | str | None) -> tuple[Scalar | None,
         check_nonnegative_scalar("tol", tol)
         if problem._is_random:
             raise ValueError(
-                "`tol` cannot be tested on a `Stream` or a loss that takes a key: the residual of a sample does "
-                "not vanish at the solution. Leave it out and set `epochs`."
+                "`tol` cannot be tested on a `Stream` or a loss that takes a key: the residual of a "
+                "sample does not vanish at the solution. Leave it out and set `epochs`."
             )
     return tol, False
 

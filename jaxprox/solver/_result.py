@@ -95,7 +95,7 @@ class Result(Node):
             )
             return (
                 f"The {culprit} at the start is not finite.",
-                "Start elsewhere. A norm or a square root has no gradient at 0; a norm belongs in the regulariser.",
+                "Start elsewhere. A norm has no gradient at 0: make it the regulariser, if you can.",
             )
         if objective is not None and objective[epochs] < -1e6 * (1 + abs(objective[0])):
             return (

@@ -95,8 +95,8 @@ def solve(
     tol, automatic = read_tol(problem, tol)
     if automatic and optimizer is not None:
         raise ValueError(
-            "`tol=\"auto\"` is the default solver's rule: an optimiser's steps need never get as close as the "
-            "dtype allows. Leave `optimizer` out, or give `tol` a number."
+            "`tol=\"auto\"` is the default solver's rule: an optimiser's steps need never get as close as "
+            "the dtype allows. Leave `optimizer` out, or give `tol` a number."
         )
     if trials is not None:
         check_trials(trials, epochs)

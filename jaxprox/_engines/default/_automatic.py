@@ -136,7 +136,7 @@ class Automatic(Engine):
         frame, pace = self.frame, old.state.pace
         pace = pace._replace(previous=frame.inward(pace.previous))
         x, pace, length, settled = accelerated_epoch(
-            frame.problem, frame.inward(params), old.fit.loss, pace, self.judges, self.typical
+            frame.problem, frame.inward(params), old.fit, pace, self.judges, self.typical
         )
         pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)
         state = AutomaticState(jnp.int32(0), jnp.int32(0), old.state.damping, pace)

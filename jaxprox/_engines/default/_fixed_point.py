@@ -59,7 +59,7 @@ def _with_derivatives(problem: Problem, x: PyTree) -> PyTree:
         x, constants = solution(*primals), primals[2]
         point, rho, fixed = jax.lax.stop_gradient(primals)
         near = equilibrate(functools.partial(oracle, fixed[0]), point)
-        steps = balanced_steps(elementwise, rho, near, 1)
+        steps = balanced_steps(functools.partial(prox, fixed[1]), elementwise, rho, near, 1)
         steps = jax.tree.map(lambda step: step.astype(dtype), steps)
         steps = _shorten(
             functools.partial(advance, fixed, point), point, steps, norm(near.grads), jnp.isinf(rho)

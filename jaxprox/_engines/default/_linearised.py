@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._numerics import add_scaled, descend, entrywise, inner, largest, like, select, subtract
+from jaxprox._numerics import add_scaled, descend, entrywise, epsilon, inner, largest, like, select, subtract
 from jaxprox._pytree import PyTree, Scalar
 
 Linear = Callable[[PyTree], PyTree]
@@ -92,7 +92,9 @@ class System(NamedTuple):
         return jax.lax.while_loop(goes_on, iterate, start)
 
 
-def balanced_steps(elementwise: bool, rho: Scalar, model: Expansion, stretch: float) -> PyTree:
+def balanced_steps(
+    prox: Callable[[PyTree, PyTree], PyTree], elementwise: bool, rho: Scalar, model: Expansion, stretch: float
+) -> PyTree:
     """Steps that move `x` by a tenth of its size, so that rounding swallows neither gradient nor prox.
 
     They lie between `1 / metric` and `stretch` times that, and within the modulus `rho` if that is finite.
@@ -110,4 +112,13 @@ def balanced_steps(elementwise: bool, rho: Scalar, model: Expansion, stretch: fl
     low = 1 / largest(jax.tree.map(jnp.reciprocal, metric))
     weights = jax.tree.map(lambda d: like(low, d) / d, metric)
     ratio = jnp.sqrt(inner(x, entrywise(weights, x)) / inner(grads, entrywise(weights, grads)))
-    return bounded(ratio, largest(metric), low)
+    # But one step for all entries carries a stiff one far from `x`, where the prox has another Jacobian.
+    first = bounded(ratio, largest(metric), low)
+    least = jnp.maximum(first * epsilon(x) ** 0.45, 1 / largest(metric))
+
+    def strays(step: jax.Array) -> jax.Array:
+        gap = subtract(x, prox(descend(x, step, grads), step))
+        far = inner(gap, entrywise(metric, gap)) > 1e-6 * inner(x, entrywise(metric, x))
+        return far & (step > 2 * least)
+
+    return jax.lax.while_loop(strays, lambda step: jnp.maximum(step / 8, least), first)

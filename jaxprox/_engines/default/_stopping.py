@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._linearised import Expansion, Linear, Search, System, balanced_steps
-from jaxprox._numerics import add_scaled, descend, entrywise, epsilon, inner, like, select
+from jaxprox._numerics import add_scaled, as_real, descend, entrywise, epsilon, inner, like, select
 from jaxprox._pytree import PyTree
 from jaxprox.measures._smooth import prox_gap
 from jaxprox.prox import Regularizer
 
 OBJECTIVE_SHARE = 2e-5
-"""A point is not settled if more than this share of the objective is in doubt, unless that is 0 to rounding."""
+"""No point is settled while more than this share of the objective is in doubt, unless that is about 0."""
 _ROUNDINGS = 8
 # Closer than this costs epochs in float64, and changes no use of the answer.
 _FINEST = 1e-12
@@ -56,9 +56,29 @@ def refine(
     `short` are prox steps that the curvature allows. The new point may be worse, if the step changes which
     entries are zero or on a bound. `limit` products with the Hessian may become five times as many to settle.
     """
+
+    def attempt(carry: tuple) -> tuple:
+        count, move, turn, decrement, _ = carry
+        ahead = model._replace(x=add_scaled(model.x, 1, move), grads=add_scaled(model.grads, 1, turn))
+        more, further, gain, settled = _newton(ahead, regularizer, short, rounding, limit)
+        return count + 1, add_scaled(move, 1, more), add_scaled(turn, 1, further), decrement + gain, settled
+
+    # Even a step within rounding may free an entry that seemed held. A second one from its end finds out.
+    zeros = jax.tree.map(jnp.zeros_like, model.x)
+    start = jnp.int32(0), zeros, zeros, as_real(0, model.x), jnp.array(True)
+    _, move, turn, decrement, settled = jax.lax.while_loop(lambda c: (c[0] < 2) & c[-1], attempt, start)
+    point = _follow(model, regularizer, short, move, turn, decrement)
+    # What is left to a settled point is rounding, which must not end a zero.
+    return jax.tree.map(lambda old, new: jnp.where(settled & (old == 0), old, new), model.x, point), settled
+
+
+def _newton(
+    model: Expansion, regularizer: Regularizer, short: PyTree, rounding: Rounding, limit: int
+) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
+    """The move, the gradient's change along it, the decrement, and whether that is within rounding."""
     x, grads, hessian, metric = model
-    eps, rho = epsilon(x), regularizer.weak_convexity
-    steps = balanced_steps(regularizer._traits.is_elementwise, rho, model, 1 / eps)
+    eps, rho, elementwise = epsilon(x), regularizer.weak_convexity, regularizer._traits.is_elementwise
+    steps = balanced_steps(regularizer.prox, elementwise, rho, model, 1 / eps)
     # A prox that jumps would leave a local minimum on a long step.
     steps = jax.tree.map(lambda long, one: jnp.where(jnp.isinf(rho), like(one, long), long), steps, short)
     target = descend(x, steps, grads)
@@ -66,38 +86,34 @@ def refine(
     system, gap = System(jacobian, hessian, steps, metric), prox_gap(x, grads, steps, target, image)
 
     def error(sample: jax.Array, g: jax.Array, lost: jax.Array, v: jax.Array, p: jax.Array) -> jax.Array:
-        signs = jnp.cos(2.4 * jnp.arange(g.size, dtype=jnp.float32)).reshape(g.shape)
-        return sample + like(
-            like(signs, jnp.abs(g)) * eps * (jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, lost))), g
-        )
+        size = eps * (jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, lost)))
+        signs = jnp.cos(2.4 * jnp.arange(g.size, dtype=size.dtype)).reshape(g.shape)
+        return sample + like(signs * size, g)
 
-    noise = system.square(
-        jacobian(jax.tree.map(error, rounding.grads, grads, entrywise(steps, x, -1), target, image))
-    )
-    audible = 16 * noise + accuracy(x) ** 2 * like(rounding.typical, noise)
-    floor = (
-        resolution(x, metric) + like(rounding.slack, noise) + accuracy(x) ** 2 * like(rounding.typical, noise)
-    )
+    errors = jax.tree.map(error, rounding.grads, grads, entrywise(steps, x, -1), target, image)
+    noise = system.square(jacobian(errors))
+    size, typical, slack = (like(value, noise) for value in rounding[1:])
+    hum = accuracy(x) ** 2 * typical
+    floor = resolution(x, metric) + slack + hum
+    vanishes = jnp.maximum(size, noise) <= floor
+    # A valley may hide below a loud noise. Then the search goes on, and the noise may deny the verdict.
+    audible = jnp.where(vanishes, 16 * noise, jnp.minimum(16 * noise, 1e-9 * size)) + hum
+    floor += 16 * noise
 
     held, pull = system.reduce(jax.tree.map(jnp.negative, gap))
     right = jacobian(pull)
 
     def goes_on(now: Search) -> jax.Array:
         useful = (now.iterations < limit) & (now.size > eps * system.square(right))
-        deciding = (now.iterations < 5 * limit) & (now.gain <= floor + audible)
+        deciding = (now.iterations < 5 * limit) & (now.gain <= floor)
         return now.definite & (now.size > audible) & (useful | deciding)
 
     found = system.search(right, goes_on)
     move = add_scaled(held, 1, jacobian(found.point))
     turn = hessian(move)
     decrement = jnp.maximum(-inner(move, entrywise(steps, gap, -1)), inner(move, turn))
-    size = like(rounding.objective, noise)
-    certain = (decrement + noise <= OBJECTIVE_SHARE * size) | (jnp.maximum(size, noise) <= floor)
-    settled = found.definite & (decrement <= floor + audible) & certain
-
-    point = _follow(model, regularizer, short, move, turn, decrement)
-    # What is left to a settled point is rounding, which must not end a zero.
-    return jax.tree.map(lambda old, new: jnp.where(settled & (old == 0), old, new), x, point), settled
+    certain = vanishes | (decrement + noise <= OBJECTIVE_SHARE * size)
+    return move, turn, decrement, found.definite & (decrement <= floor) & certain
 
 
 def _linearize_prox(regularizer: Regularizer, target: PyTree, steps: PyTree) -> tuple[PyTree, Linear]:
