@@ -187,3 +187,13 @@ def subtract(one: PyTree, other: PyTree) -> PyTree:
 def largest(tree: PyTree) -> jax.Array:
     """The largest magnitude of any entry."""
     return jnp.max(jnp.stack([as_real(jnp.abs(leaf).max(initial=0), tree) for leaf in jax.tree.leaves(tree)]))
+
+
+def jitter(tree: PyTree) -> PyTree:
+    """Each entry times a fixed factor between -1 and 1 with no pattern: a stand-in for rounding errors."""
+
+    def shake(leaf: jax.Array) -> jax.Array:
+        factors = jnp.cos(2.4 * jnp.arange(leaf.size, dtype=real_dtype(leaf))).reshape(leaf.shape)
+        return leaf * factors.astype(leaf.dtype)
+
+    return jax.tree.map(shake, tree)

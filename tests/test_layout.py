@@ -21,7 +21,7 @@ ORDER.insert(ORDER.index("prox._routines"), "prox._core._regularizer")
 INTERFACE = {
     "prox": {"_traits"},
     "problems": {
-        *("_scored", "_size", "_batch_size", "_sampled"),
+        *("_scored", "_kinked", "_size", "_batch_size", "_sampled"),
         *("_batch_loss", "_example_regularizer", "_full_loss", "_is_random", "_aux_scalars"),
     },
     "data": {"_evaluation_sample"},

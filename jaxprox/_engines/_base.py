@@ -45,6 +45,9 @@ class Engine(Node, abc.ABC):
     has_derivative: ClassVar[bool] = True
     """Whether its epochs can be differentiated. If not, the solution is differentiated implicitly."""
 
+    resolves_kinks: ClassVar[bool] = False
+    """Whether its gradient and `witness` certify a solution of a nonsmooth loss."""
+
     judges: bool = static(False, kw_only=True)
     """Whether it applies the rule of `tol="auto"`."""
 
@@ -71,6 +74,10 @@ class Engine(Node, abc.ABC):
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Any) -> tuple[jax.Array, PyTree]:
         """The full loss and its gradient at the reported point. An engine that keeps them returns those."""
         return value_and_gradient(problem._full_loss, params)
+
+    def witness(self, params: PyTree, state: Any) -> tuple[PyTree, Any]:
+        """The point of that gradient, and by how much the loss there may lie above the gradient's plane."""
+        return params, 0.0
 
     def verdict(self, state: Any) -> Verdict:
         return Verdict.open()

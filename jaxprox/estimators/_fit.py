@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxprox._engines.default._automatic import automatic_engine
+from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.default._newton import measure_scales
 from jaxprox._numerics import add_scaled, descend, norm, round_up
 from jaxprox._pytree import PyTree
@@ -109,7 +109,7 @@ def fit_linear(
         monitor = Monitor({}, None)
         if tol is not None:
             monitor = UnitFree({}, float(tol), slope=_typical_slope(y, weights, loss, fit_intercept, delta))
-        job = Job(problem, automatic_engine(problem, params, None, tol is None), monitor)
+        job = Job(problem, default_engine(problem, params, None, tol is None), monitor)
         result = jax.device_get(drive(job, params, as_key(None), None, epochs, Trials(None), False))
 
     coef, intercept = model.split(result.params, width)

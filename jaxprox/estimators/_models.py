@@ -23,7 +23,7 @@ from jaxprox._checks import (
     check_scalar,
 )
 from jaxprox.estimators._fit import Solution, fit_linear
-from jaxprox.problems._linear import NONSMOOTH
+from jaxprox.problems._losses import NONSMOOTH
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
 from jaxprox.solver._result import Status

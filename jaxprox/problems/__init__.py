@@ -1,6 +1,7 @@
 """Ready-made problems."""
 
 from jaxprox.problems._block_model import censored_block_model, planted_censored_block_model
+from jaxprox.problems._composite import composite
 from jaxprox.problems._decomposition import low_rank_plus_sparse, planted_low_rank_plus_sparse
 from jaxprox.problems._factorization import (
     matrix_sensing,
@@ -23,6 +24,7 @@ from jaxprox.problems._trimmed import planted_trimmed_estimation, trimmed_estima
 __all__ = [
     "Planted",
     "censored_block_model",
+    "composite",
     "linear_model",
     "low_rank_plus_sparse",
     "matrix_sensing",

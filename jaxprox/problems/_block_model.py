@@ -3,12 +3,12 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxprox._checks import check_count, check_values
-from jaxprox._pytree import Node, static
+from jaxprox._pytree import static
+from jaxprox.problems._composite import Misfit
 from jaxprox.problems._planted import (
     Planted,
     check_share,
@@ -23,13 +23,13 @@ from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer
 
 
-class _Disagreement(Node):
+class _Disagreement(Misfit):
     nodes: int = static()
 
-    def __call__(self, params: jax.Array, batch: tuple[jax.Array, ...]) -> jax.Array:
+    def residuals(self, params: jax.Array, batch: tuple[jax.Array, ...]) -> jax.Array:
         rows, columns, signs = batch
         x = checked_params(params, (self.nodes,))
-        return jnp.mean(jnp.abs(x[rows] * x[columns] - signs.astype(x.dtype)))
+        return x[rows] * x[columns] - signs.astype(x.dtype)
 
 
 def censored_block_model(reports: Any, regularizer: Regularizer | None = None) -> Problem:

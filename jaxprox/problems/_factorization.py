@@ -11,6 +11,7 @@ from jaxprox._checks import check_scalar, check_values, is_traced
 from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, Scalar, static
 from jaxprox.data._arrays import check_rows
+from jaxprox.problems._composite import Misfit
 from jaxprox.problems._planted import (
     Planted,
     check_rank,
@@ -39,13 +40,13 @@ def _factors(params: PyTree, rows: int, columns: int) -> tuple[jax.Array, jax.Ar
     return widen(params["left"]), widen(params["right"])
 
 
-class _EntryMisfit(Node):
+class _EntryMisfit(Misfit):
     shape: tuple[int, int] = static()
 
-    def __call__(self, params: PyTree, batch: tuple[jax.Array, ...]) -> jax.Array:
+    def residuals(self, params: PyTree, batch: tuple[jax.Array, ...]) -> jax.Array:
         rows, columns, values = batch
         left, right = _factors(params, *self.shape)
-        return jnp.mean(jnp.abs(jnp.sum(left[rows] * right.T[columns], axis=1) - values.astype(left.dtype)))
+        return jnp.sum(left[rows] * right.T[columns], axis=1) - values.astype(left.dtype)
 
 
 class _RowMisfit(Node):
@@ -60,10 +61,14 @@ class _RowMisfit(Node):
         return jnp.mean(jnp.abs(left[indices] @ right - targets.astype(left.dtype)) ** power)
 
 
-def _sensing_misfit(params: PyTree, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
-    A, b = batch
-    left, right = _factors(params, *A.shape[1:])
-    return jnp.mean(jnp.abs(jnp.tensordot(A.astype(left.dtype), left @ right) - b.astype(left.dtype)))
+class _SensingMisfit(Misfit):
+    def residuals(self, params: PyTree, batch: tuple[jax.Array, jax.Array]) -> jax.Array:
+        A, b = batch
+        left, right = _factors(params, *A.shape[1:])
+        return jnp.tensordot(A.astype(left.dtype), left @ right) - b.astype(left.dtype)
+
+
+_sensing_misfit = _SensingMisfit()  # Released pickles name it.
 
 
 def nonnegative_completion(matrix: Any) -> Problem:

@@ -13,6 +13,7 @@ from jaxprox._checks import check_nonnegative_scalar
 from jaxprox._pytree import Scalar
 from jaxprox.data._arrays import check_rows
 from jaxprox.data._stream import Stream
+from jaxprox.problems._composite import Misfit
 from jaxprox.problems._planted import (
     Planted,
     check_share,
@@ -29,10 +30,14 @@ from jaxprox.prox import Regularizer
 Batch = tuple[jax.Array, jax.Array]
 
 
-def _loss(params: jax.Array, batch: Batch) -> jax.Array:
-    A, b = batch
-    x = checked_params(params, A.shape[1:])
-    return jnp.mean(jnp.abs((A.astype(x.dtype) @ x) ** 2 - b.astype(x.dtype)))
+class _Intensities(Misfit):
+    def residuals(self, params: jax.Array, batch: Batch) -> jax.Array:
+        A, b = batch
+        x = checked_params(params, A.shape[1:])
+        return (A.astype(x.dtype) @ x) ** 2 - b.astype(x.dtype)
+
+
+_loss = _Intensities()  # Released pickles name it.
 
 
 @functools.cache

@@ -16,6 +16,7 @@ from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import as_data, count_rows, map_examples, row_elements, take
 from jaxprox.data._stream import Stream
+from jaxprox.problems._kinked import KinkedLoss
 from jaxprox.problems._scores import ScoreLoss
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
@@ -98,6 +99,12 @@ class Problem(Node):
         return self.loss if isinstance(self.loss, ScoreLoss) and isinstance(self.data, tuple | list) else None
 
     @property
+    def _kinked(self) -> KinkedLoss | None:
+        """The loss, if it is not smooth and says where its kinks are."""
+        known = isinstance(self.loss, KinkedLoss) and self.loss.has_kinks and self.prox_loss is None
+        return self.loss if known and not self._is_random else None  # type: ignore[return-value]
+
+    @property
     def _is_random(self) -> bool:
         """Whether the objective is an expectation, of which `_full_loss` is only an estimate."""
         return isinstance(self.data, Stream) or self.takes_key
@@ -154,7 +161,7 @@ class Problem(Node):
     def _mean_over_data(self, function: Callable[[PyTree, Any], PyTree], key: jax.Array | None) -> Any:
         data = self._sampled().data
         size = 1 if data is None else count_rows(data)
-        light = isinstance(self.loss, ScoreLoss)
+        light = isinstance(self.loss, ScoreLoss | KinkedLoss)
         if light or size <= _SLICE_ROWS or size * row_elements(data) <= _WHOLE_ELEMENTS:
             return function(data, key)
 

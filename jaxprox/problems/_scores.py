@@ -60,11 +60,11 @@ class ScoreLoss(Node, abc.ABC):
         """The scores."""
 
     @abc.abstractmethod
-    def pointwise(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+    def pointwise(self, scores: jax.Array, y: jax.Array, *weights: jax.Array) -> jax.Array:
         """Each example's weighted loss, from its score."""
 
     @abc.abstractmethod
-    def stiffness(self, scores: jax.Array, y: jax.Array, weights: jax.Array | None = None) -> jax.Array:
+    def stiffness(self, scores: jax.Array, y: jax.Array, *weights: jax.Array) -> jax.Array:
         """A positive weighted curvature for each example, of the size that a cautious step would assume."""
 
     def slopes(self, scores: jax.Array, *targets: jax.Array) -> jax.Array:

@@ -15,6 +15,6 @@ from jaxprox.solver._monitor import monitor_for
 def make_job(
     problem: Problem, engine: Engine, methods: list[Method], metrics: Metrics | None, tol: Scalar | None
 ) -> Job:
-    job = Job(problem, engine, monitor_for(problem, methods, metrics, tol))
+    job = Job(problem, engine, monitor_for(problem, engine, methods, metrics, tol))
     # NumPy's scalars become Python's, so that both kinds share a compilation.
     return jax.tree.map(lambda leaf: leaf.item() if isinstance(leaf, np.generic) else leaf, job)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxprox._checks import is_traced
 from jaxprox._engines._base import Engine, in_any_trial
-from jaxprox._numerics import as_real, cast_like, descend, epsilon, largest, norm, widen
+from jaxprox._numerics import as_real, cast_like, descend, epsilon, largest, like, norm, widen
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.data._arrays import map_examples
 from jaxprox.measures._moreau import is_known_convex, moreau_bound
@@ -92,8 +92,10 @@ class Monitor(Node):
         own = engine.prox_length(state)
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
+            point, gap = engine.witness(params, state)
             step = short_step(problem.regularizer.weak_convexity, self.prox_length if own is None else own)
-            residual = prox_residual(problem.regularizer, params, grads, step)
+            residual = prox_residual(problem.regularizer, point, grads, step)
+            residual += like(gap, residual)
             finite = jnp.isfinite(loss) & jnp.isfinite(residual)
         else:
             # An infinite bound only says that nothing is known, so it is no sign of divergence.
@@ -109,8 +111,8 @@ class Monitor(Node):
             tol = jnp.asarray(self.tol).astype(residual.dtype)
             converged = residual <= tol
             if self.moreau is None:
-                point = jax.lax.stop_gradient((problem.regularizer, params, grads, step, tol))
-                converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *point)
+                inputs = jax.lax.stop_gradient((problem.regularizer, point, grads, step, tol))
+                converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *inputs)
             if own is not None:
                 # A prox that jumps, as that of L0, leaves 0 only on a long step. Let the engine try one.
                 converged &= jnp.isfinite(own) | jnp.isfinite(problem.regularizer.weak_convexity)
@@ -142,6 +144,7 @@ def _is_no_rounding(
 
 def monitor_for(
     problem: Problem,
+    engine: Engine,
     methods: Sequence[Method],
     metrics: Mapping[str, Callable[[PyTree], Any]] | None,
     tol: Scalar | None,
@@ -151,7 +154,8 @@ def monitor_for(
     # Evaluating a schedule costs a dispatch, and only a regulariser with no modulus needs the answer.
     convex = isinstance(rho := problem.regularizer.weak_convexity, float) and rho == 0
     length = methods[0].prox_length() if methods and not convex else 1.0
-    if problem.smooth and problem.prox_loss is None and not any(m.for_nonsmooth_loss for m in methods):
+    smooth = engine.resolves_kinks or (problem.smooth and problem.prox_loss is None)
+    if smooth and not any(m.for_nonsmooth_loss for m in methods):
         return Monitor(metrics, tol, length)
 
     stated = methods[0].loss_modulus() if len(methods) == 1 else None

@@ -7,7 +7,7 @@ import jax
 import optax
 
 from jaxprox._checks import check_choice
-from jaxprox._engines.default._automatic import automatic_engine
+from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._sampling import SAMPLINGS
@@ -108,7 +108,7 @@ def solve(
         trials = count_trials(resume, trials)
     sharing = devices.mesh if devices is not None and trials is None else None
     if optimizer is None:
-        job = make_job(problem, automatic_engine(problem, params, sharing, automatic), [], metrics, tol)
+        job = make_job(problem, default_engine(problem, params, sharing, automatic), [], metrics, tol)
     else:
         problem, optimizer, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
         job = make_job(

@@ -14,14 +14,11 @@ from jaxprox._engines.default._centring import centred, typical_loss
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._newton import Fit, fit_of, measure_scales, newton_step, sample_size, scores_at
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
-from jaxprox._numerics import epsilon, largest, like, real_dtype, value_and_gradient
+from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import spread_examples
 from jaxprox.problems._problem import Problem, scores_of
-from jaxprox.prox._core._elementwise import Elementwise
 from jaxprox.prox._core._regularizer import strict
-
-_SMALL_SET, _LARGE_SET = 256, 1024
 
 
 class AutomaticState(NamedTuple):
@@ -42,9 +39,12 @@ class AutomaticState(NamedTuple):
 
 
 class Working(NamedTuple):
+    """`progress` is the curvature along the latest epoch's step: about twice what that set out to gain."""
+
     state: AutomaticState
     fit: Fit
     prox_length: jax.Array
+    progress: jax.Array
     verdict: Verdict
 
 
@@ -78,7 +78,14 @@ class Automatic(Engine):
         return params, AutomaticState(jnp.int32(features), jnp.int32(rows), damping, fresh_pace(params))
 
     def unpack(self, problem: Problem, params: PyTree, state: AutomaticState) -> Working:
-        return Working(state, self._fit(params), jnp.full_like(state.damping, jnp.inf), Verdict.open())
+        unknown = jnp.full_like(state.damping, jnp.inf)
+        return Working(state, self._fit(params), unknown, unknown, Verdict.open())
+
+    def refit(self, params: PyTree, state: Working) -> Working:
+        """A state that was reached on another loss of the same scores."""
+        return state._replace(
+            fit=fit_of(self.frame.problem, state.fit.scores) if self.sizes else self._fit(params)
+        )
 
     def pack(self, state: Working) -> AutomaticState:
         return state.state
@@ -130,53 +137,24 @@ class Automatic(Engine):
         )
         rows = sample_size(self.frame.problem._size, size)
         state = AutomaticState(jnp.int32(size), jnp.int32(rows), step.damping, fresh_pace(step.params))
-        return step.params, Working(state, step.fit, step.prox_length, Verdict.open(step.settled))
+        return step.params, Working(
+            state, step.fit, step.prox_length, step.progress, Verdict.open(step.settled)
+        )
 
     def _accelerate(self, params: PyTree, old: Working) -> tuple[PyTree, Working]:
-        frame, pace = self.frame, old.state.pace
+        frame, pace, start = self.frame, old.state.pace, self.frame.inward(params)
         pace = pace._replace(previous=frame.inward(pace.previous))
         x, pace, length, settled = accelerated_epoch(
-            frame.problem, frame.inward(params), old.fit, pace, self.judges, self.typical
+            frame.problem, start, old.fit, pace, self.judges, self.typical
         )
         pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)
         state = AutomaticState(jnp.int32(0), jnp.int32(0), old.state.damping, pace)
-        return params, Working(state, self._fit(params), length, Verdict.open(settled))
+        fit = self._fit(params)
+        progress = jnp.abs(inner(subtract(x, start), subtract(fit.grads, old.fit.grads)))
+        return params, Working(state, fit, length, progress, Verdict.open(settled))
 
 
 def _runs_away(params: PyTree, objective: jax.Array) -> jax.Array:
     """Whether a negative objective, or its point, has grown so large that squares will soon overflow."""
     limit = 1e17 if epsilon(params) > 1e-10 else 1e40
     return (objective < 0) & ((largest(params) > limit) | (objective < -(limit**2)))
-
-
-def automatic_engine(problem: Problem, params: PyTree, mesh: Mesh | None, judges: bool) -> Automatic:
-    if problem._is_random or problem.prox_loss is not None or not problem.smooth:
-        raise ValueError(
-            "`optimizer` is needed: `solve` picks one only for a smooth loss on finite data. Pass "
-            "`jaxprox.norm_sgd` for a stream, `jaxprox.parameter_free_pgsg` for a nonsmooth loss, or "
-            "`jaxprox.incremental_prox` for a `prox_loss`."
-        )
-    dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(params)}
-    if any(dtype.itemsize < 4 for dtype in dtypes):
-        raise TypeError(
-            "`params` is in half precision, too coarse to choose steps in. Cast it to float32, or pass an "
-            "`optimizer`."
-        )
-    return Automatic(_working_set_sizes(problem, dtypes), mesh, judges=judges)
-
-
-def _working_set_sizes(problem: Problem, dtypes: set[Any]) -> tuple[int, ...]:
-    """The sizes of the Newton steps that the problem allows, if any."""
-    loss = problem._scored
-    if loss is None or not loss.has_one_score or dtypes != {problem.data[0].dtype}:
-        return ()
-    penalty, features = loss.coef_regularizer(problem.regularizer), problem.data[0].shape[1]
-    if penalty is None:
-        return ()
-    # Only a penalty whose fields are scalars or one number per feature can be cut down to a working set.
-    divisible = isinstance(penalty, Elementwise) and not any(
-        isinstance(field, list | tuple) for field in vars(penalty).values()
-    )
-    if features <= 1.5 * _SMALL_SET or not divisible:
-        return (features,) if features <= _LARGE_SET else ()
-    return _SMALL_SET, min(features, _LARGE_SET)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxprox._engines.default._centring import Frame
 from jaxprox._engines.default._model import minimise_model
-from jaxprox._engines.default._stopping import Rounding, accuracy, resolution
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, Rounding, accuracy, resolution
 from jaxprox._numerics import epsilon, like, select
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, transposed_times
@@ -36,12 +36,13 @@ class Scales(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The new point, the next damping, a prox step that was short enough, and the stopping rule's verdict."""
+    """The new point, the next damping, a short prox step, the model's curvature along the step, a verdict."""
 
     params: PyTree
     fit: Fit
     damping: jax.Array
     prox_length: jax.Array
+    progress: jax.Array
     settled: jax.Array
 
 
@@ -132,6 +133,10 @@ def newton_step(
         intercept = intercept - intercept_grad / bends.sum() - jnp.vdot(centre, move)
     if typical is not None:
         unit = typical + jnp.vdot(bends, fit.scores**2)
+        # The best intercept that the dtype has may still be too far off to claim the least objective.
+        settled &= (pending <= 8 * OBJECTIVE_SHARE * magnitude) | (
+            magnitude <= 4 * floor + accuracy(coef) ** 2 * unit
+        )
         settled &= (pending <= floor + (8 * accuracy(coef)) ** 2 * unit) & (damping <= 1)
 
     target = frame.outward(loss.join(coef.at[chosen].set(solution), intercept))
@@ -139,7 +144,7 @@ def newton_step(
     params, fit, length = _search(frame, params, fit, target, expected, noise, floor)
     raised = jnp.maximum(damping, 1e-4) * 2 / jnp.maximum(length, 1e-2)
     damping = jnp.where(length >= 1, damping / 4, jnp.where(length > 0.5, damping, raised))
-    return Step(params, fit, jnp.clip(damping, eps**3, 1e6), prox_length, settled)
+    return Step(params, fit, jnp.clip(damping, eps**3, 1e6), prox_length, expected, settled)
 
 
 def _gradient_error(problem: Problem, fit: Fit) -> jax.Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._linearised import Expansion, Linear, Search, System, balanced_steps
-from jaxprox._numerics import add_scaled, as_real, descend, entrywise, epsilon, inner, like, select
+from jaxprox._numerics import add_scaled, as_real, descend, entrywise, epsilon, inner, jitter, like, select
 from jaxprox._pytree import PyTree
 from jaxprox.measures._smooth import prox_gap
 from jaxprox.prox import Regularizer
@@ -86,9 +86,7 @@ def _newton(
     system, gap = System(jacobian, hessian, steps, metric), prox_gap(x, grads, steps, target, image)
 
     def error(sample: jax.Array, g: jax.Array, lost: jax.Array, v: jax.Array, p: jax.Array) -> jax.Array:
-        size = eps * (jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, lost)))
-        signs = jnp.cos(2.4 * jnp.arange(g.size, dtype=size.dtype)).reshape(g.shape)
-        return sample + like(signs * size, g)
+        return sample + like(eps * jitter(jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, lost))), g)
 
     errors = jax.tree.map(error, rounding.grads, grads, entrywise(steps, x, -1), target, image)
     noise = system.square(jacobian(errors))
