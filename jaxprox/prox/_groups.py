@@ -2,6 +2,7 @@
 
 import dataclasses
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, TypeAlias
 
@@ -19,6 +20,10 @@ from jaxprox.prox._elementwise import L1
 from jaxprox.prox._nonconvex import MCP
 
 Axis: TypeAlias = int | tuple[int, ...]
+_MEANING = (
+    "`groups` holds an integer label for each entry, not a count, a size or each group's indices: for the "
+    "groups {0, 1} and {2}, pass `groups=[0, 0, 1]`."
+)
 
 
 def as_axes(axis: Any) -> tuple[int, ...]:
@@ -49,7 +54,7 @@ def _is_table(node: Any) -> bool:
 def _renumber(labels: Any) -> Any:
     """Labels as 0, 1, 2, ... in the order of their values."""
     if not jnp.issubdtype(dtype_of(labels), jnp.integer):
-        raise TypeError(f"`groups` must hold an integer label for each entry, got dtype {dtype_of(labels)}.")
+        raise TypeError(f"`groups` must hold integers, got dtype {dtype_of(labels)}. {_MEANING}")
     if is_traced(labels):
         return jnp.unique(labels, return_inverse=True, size=labels.size)[1].reshape(labels.shape)
     return np.unique(labels, return_inverse=True)[1].reshape(np.shape(labels)).astype(np.int32)
@@ -70,12 +75,25 @@ class _Grouped(Operator):
         groups = self.groups
         if groups is not None:
             groups = jax.tree.map(_renumber, groups, is_leaf=_is_table)
+            if getattr(groups, "ndim", None) == 0:
+                warnings.warn(f"One number as `groups` makes each leaf one group. {_MEANING}", stacklevel=4)
         counts = tuple(0 if is_traced(one) else int(one.max()) + 1 for one in jax.tree.leaves(groups))
         object.__setattr__(self, "groups", groups)
         object.__setattr__(self, "_counts", counts)
 
     def _outer(self, strength: PyTree) -> Regularizer:
         return L1(strength)
+
+    def _labels(self, x: PyTree) -> tuple[list[Any], list[int]]:
+        """Each leaf's labels, and its number of groups."""
+        labels, structure = jax.tree.flatten(self.groups)
+        try:
+            places = per_leaf("groups", jax.tree.unflatten(structure, range(len(labels))), x)
+        except ValueError as error:
+            raise ValueError(f"{error} {_MEANING}") from None
+        if not all(isinstance(place, int) for place in places):
+            raise ValueError(f"`groups` has a list of arrays where the parameters have one array. {_MEANING}")
+        return [labels[place] for place in places], [self._counts[place] for place in places]
 
     def _each(self, function: Callable[..., jax.Array], x: PyTree) -> PyTree:
         """Applies `function(outer, leaf, norms, expand)`; `expand` spreads a group's number over it."""
@@ -84,8 +102,7 @@ class _Grouped(Operator):
         labels: list[Any] = [None] * len(leaves)
         counts: list[Any] = labels
         if self.groups is not None:
-            labels = per_leaf("groups", self.groups, x)
-            counts = per_leaf("groups", jax.tree.unflatten(jax.tree.structure(self.groups), self._counts), x)
+            labels, counts = self._labels(x)
         results = []
         for leaf, strength, label, size in zip(leaves, strengths, labels, counts, strict=True):
             if label is None:
@@ -132,7 +149,7 @@ def _labelled(leaf: jax.Array, labels: jax.Array, size: int) -> tuple[jax.Array,
     except ValueError as error:
         raise ValueError(
             f"`groups` has shape {labels.shape}, which does not broadcast to the parameters' shape "
-            f"{leaf.shape}. Give each entry a label."
+            f"{leaf.shape}. {_MEANING}"
         ) from error
     squares = jax.ops.segment_sum(squared_magnitude(leaf).ravel(), labels.ravel(), size)
     return safe_sqrt(squares), lambda values: values[labels]
