@@ -24,6 +24,14 @@ def _generate(seed: int) -> tuple[np.ndarray, np.ndarray]:
     return X, X[:, :_SUPPORT] @ random.choice([-1.0, 1.0], _SUPPORT) > random.logistic(size=len(X))
 
 
+def _without_gaps(X: Any) -> Any:
+    """Drops the unused columns if they outnumber the nonzeros. Their weights would be 0, but take memory."""
+    if not scipy.sparse.issparse(X) or X.shape[1] <= X.nnz:
+        return X
+    used, indices = np.unique(X.indices, return_inverse=True)
+    return scipy.sparse.csr_matrix((X.data, indices, X.indptr), (X.shape[0], len(used)))
+
+
 def _safe_rate(X: Any, batch_size: int) -> float:
     """1 / L for the logistic loss of a typical batch, which lies between the mean's and the worst row's."""
     worst = (X.multiply(X) if scipy.sparse.issparse(X) else X * X).sum(axis=1).max()
@@ -63,6 +71,7 @@ def _compare(options: argparse.Namespace) -> None:
         raise ValueError(
             f"{options.file} has {classes} distinct labels, but this comparison needs exactly two."
         )
+    features, X = X.shape[1], _without_gaps(X)
     problem = jp.problems.linear_model(X, y, "logistic", jp.prox.L1(strength))
     batch_size = min(options.batch_size, len(y))
     methods = _methods(
@@ -70,7 +79,7 @@ def _compare(options: argparse.Namespace) -> None:
     )
 
     source = f"generated data with {_SUPPORT} true features" if generated else options.file
-    print(f"L1 logistic regression on {source}: {X.shape[0]:,} x {X.shape[1]:,}, strength {strength:g}")
+    print(f"L1 logistic regression on {source}: {X.shape[0]:,} x {features:,}, strength {strength:g}")
     print(
         f"Medians of {options.trials} trials of {options.epochs} epochs at batch {batch_size}; times are for "
         "all trials\n"
@@ -128,7 +137,7 @@ def _main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     try:
         _compare(options)
-    except (OSError, ValueError, ImportError, MemoryError) as error:
+    except (OSError, ValueError, ImportError, MemoryError, OverflowError) as error:
         print("jaxprox: error:", *str(error).split(), file=sys.stderr)
         return 1
     return 0

@@ -35,6 +35,18 @@ def test_a_file_is_fitted_to_liblinears_objective(tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
+def test_a_huge_index_costs_nothing(tmp_path, capsys):
+    tables = []
+    for index in (2, 2_000_000_000):
+        (tmp_path / "data").write_text(f"1 1:1\n0 {index}:2\n")
+        assert _main([str(tmp_path / "data"), "--trials", "1", "--epochs", "2"]) == 0
+        output = capsys.readouterr().out
+        assert f"2 x {index:,}," in output
+        tables.append([row[:3] for row in table(output).values()])
+    assert tables[0] == tables[1]
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

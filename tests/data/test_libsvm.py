@@ -1,11 +1,12 @@
 import bz2
 import gzip
 import lzma
+import tracemalloc
 
 import numpy as np
 import pytest
 
-from jaxprox.data import load_libsvm
+from jaxprox.data import _libsvm, load_libsvm
 
 TEXT = "# données\n+1 1:0.5 3:-2e1\n\n-1 2:3 # a remark\n  \n1\t3:1 \n"
 
@@ -82,3 +83,50 @@ def test_a_malformed_line_is_reported_by_number(load, line):
 def test_an_unusable_file_is_explained(load, content, message):
     with pytest.raises(ValueError, match=message):
         load(content)
+
+
+def peak_memory(function, *arguments):
+    tracemalloc.start()
+    try:
+        function(*arguments)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("unit", [b"\n", b"#", b"1 1:1\n"], ids=["blank", "comment", "rows"])
+def test_a_small_archive_of_300_megabytes_is_refused_early(load, unit):
+    def refused(content):
+        with pytest.raises(ValueError, match="limit of 1,000 times"):
+            load(content)
+
+    dense = bz2.compress(unit * (10**6 // len(unit))) * 300 if len(unit) == 1 else None
+    nested = gzip.compress(lzma.compress(unit * (10**6 // len(unit)), preset=0) * 300)
+    for content in filter(None, (dense, nested)):
+        assert peak_memory(refused, content) < 40e6
+
+
+def test_the_limits_are_stated(load, tmp_path, monkeypatch):
+    (tmp_path / "wide").write_text("1 2147483647:1\n")
+    assert load_libsvm(tmp_path / "wide")[0].shape == (1, 2**31 - 1)
+    with pytest.raises(ValueError, match=r"line 2: .* limit of 2,147,483,647"):
+        load("1 1:1\n1 2147483648:1\n")
+    monkeypatch.setattr(_libsvm, "_MAX_BYTES", 600)
+    for compress in (bytes, gzip.compress):
+        assert len(load(compress(b"1 1:1\n" * 100))[1]) == 100
+        with pytest.raises(ValueError, match=r"limit of .* GiB"):
+            load(compress(b"1 1:1\n" * 101))
+
+
+@pytest.mark.parametrize(
+    "before",
+    [b"\n" * 300_000, b"1\n" * 20_000, b"1 1:1 #" + b"x" * 300_000 + b"\n"],
+    ids=["blank", "rows", "long"],
+)
+@pytest.mark.parametrize("bad", [b"?", b"?" * 300_000], ids=["short", "long"])
+def test_finding_a_bad_line_parses_the_text_a_few_times(load, monkeypatch, before, bad):
+    sizes, parse = [], _libsvm._parse
+    monkeypatch.setattr(_libsvm, "_parse", lambda text, **k: sizes.append(len(text)) or parse(text, **k))
+    with pytest.raises(ValueError, match=f"line {len(before.splitlines()) + 1}: cannot read '[?]"):
+        load(before + bad + b"\n" + before)
+    assert sum(sizes) <= 4 * sizes[0]
