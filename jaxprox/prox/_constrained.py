@@ -1,7 +1,6 @@
 """The prox of one term over a convex set: in closed form where there is one, and otherwise by splitting."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxprox.prox._elementwise import Zero
 from jaxprox.prox._losses import Kinked
 from jaxprox.prox._norms import L2Ball
 from jaxprox.prox._routines._descent import attainable
+from jaxprox.prox._routines._dykstra import repeat, sweep
 
 
 def _nested(regularizer: Regularizer) -> Iterator[Regularizer]:
@@ -72,19 +72,10 @@ def _kink_in_ball(term: Kinked, ball: L2Ball, x: PyTree, step: jax.Array) -> PyT
     )
 
 
-class _Splitting(NamedTuple):
-    count: Any
-    age: jax.Array
-    dual: PyTree
-    ahead: PyTree
-    point: PyTree
-    residual: jax.Array
-
-
 def _split(
     term: Regularizer, constraint: Regularizer, x: PyTree, step: jax.Array, tolerance: Scalar, limit: Scalar
 ) -> tuple[PyTree, jax.Array]:
-    """Dykstra's splitting, accelerated as FISTA on the dual, with restarts.
+    """Dykstra's splitting of the constraint and the term.
 
     A share `kappa` of the quadratic moves to the term and makes it convex. Each prox gives a point `z` and a
     subgradient there, hence (2.6) at `z`. The result is the projection in that condition: it is feasible, and
@@ -92,24 +83,16 @@ def _split(
     """
     kappa = jnp.where(step > 0, jnp.minimum(step * as_real(term.weak_convexity, x), 0.9), 0)
 
-    def advance(old: _Splitting) -> _Splitting:
-        pushed = add_scaled(constraint.prox(add_scaled(x, -1, old.ahead), 1.0), 1, old.ahead)
-        target = add_scaled(pushed, kappa, add_scaled(x, -1, pushed))
-        z = term.prox(target, step)
-        point = constraint.prox(add_scaled(x, -1, add_scaled(target, -1, z)), 1.0)
-        residual = norm(add_scaled(z, -1, point)) + _own_error(term, z, target, step)
-        dual = add_scaled(pushed, -1, z)
-        move = add_scaled(dual, -1, old.dual)
-        age = jnp.where(inner(add_scaled(old.ahead, -1, dual), move) > 0, 0, old.age)
-        return _Splitting(
-            old.count + 1, age + 1, dual, add_scaled(dual, age / (age + 3), move), point, residual
-        )
+    def target(start: PyTree) -> PyTree:
+        return add_scaled(start, kappa, add_scaled(x, -1, start))
 
-    def goes_on(now: _Splitting) -> jax.Array:
-        return (now.count == 0) | ((now.count < limit) & (now.residual > attainable(tolerance, x, now.point)))
+    proxes = [lambda start: constraint.prox(start, 1.0), lambda start: term.prox(target(start), step)]
 
-    zeros = jax.tree.map(jnp.zeros_like, x)
-    last = jax.lax.while_loop(
-        goes_on, advance, _Splitting(jnp.int32(0), as_real(0, x), zeros, zeros, x, as_real(jnp.inf, x))
-    )
-    return last.point, last.residual
+    def advance(pulls: list[PyTree]) -> tuple[list[PyTree], tuple[PyTree, jax.Array], jax.Array]:
+        new, (feasible, z) = sweep(proxes, x, pulls)
+        source = target(add_scaled(feasible, 1, pulls[0]))
+        point = constraint.prox(add_scaled(x, -1, add_scaled(source, -1, z)), 1.0)
+        residual = norm(add_scaled(z, -1, point)) + _own_error(term, z, source, step)
+        return new, (point, residual), residual > attainable(tolerance, x, point)
+
+    return repeat(advance, [jax.tree.map(jnp.zeros_like, x)], (x, as_real(jnp.inf, x)), limit)[1]

@@ -1,17 +1,18 @@
-"""Several constraints at once, or a penalty with a constraint, by Dykstra's algorithm."""
+"""Several constraints at once, or a penalty with a constraint."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._checks import check_count, check_positive, check_scalar
-from jaxprox._numerics import as_real, epsilon, length, ravel, total, widen
-from jaxprox._pytree import PyTree, Scalar
+from jaxprox._numerics import add_scaled, as_real, epsilon, length, ravel, total, widen
+from jaxprox._pytree import PyTree, Scalar, replace
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._operator import Operator, value_near
 from jaxprox.prox._core._regularizer import (
@@ -23,8 +24,13 @@ from jaxprox.prox._core._regularizer import (
     shared_traits,
     zeros_like,
 )
-from jaxprox.prox._elementwise import NonNegative
+from jaxprox.prox._elementwise import Box, NonNegative
+from jaxprox.prox._linear import CappedSimplex, HalfSpace, Hyperplane, Simplex
 from jaxprox.prox._nonconvex import Even
+from jaxprox.prox._routines._dykstra import repeat, sweep
+from jaxprox.prox._routines._multiplier import prox_within_plane
+
+Pulls: TypeAlias = list[jax.Array]
 
 
 def _check_constraint(name: str, region: Any) -> None:
@@ -32,6 +38,32 @@ def _check_constraint(name: str, region: Any) -> None:
     check_convex(name, region)
     if region._traits.is_finite and not region._traits.is_set:
         raise TypeError(f"`{name}` must be a set, such as `Box(0.0, 1.0)`; got the penalty {region!r}.")
+
+
+def _pieces(terms: Sequence[Any]) -> Iterator[Any]:
+    """The terms of a sum, taken apart where possible. A subclass may have its own prox, so it stays."""
+    for term in terms:
+        if type(term) in (Intersection, Restricted):
+            yield from _pieces(term._terms)
+        elif type(term) in (Simplex, CappedSimplex):
+            yield replace(Hyperplane(1.0, 0.0), b=term.total)
+            yield NonNegative() if type(term) is Simplex else Box(0.0, 1.0)
+        else:
+            yield term
+
+
+def _exact_form(terms: Sequence[Regularizer]) -> tuple[list[Regularizer], Any] | None:
+    """A sum as entrywise terms, of which only the first may be a penalty, and a plane or `None`.
+
+    In one dimension a convex function's least point in an interval is the nearest to its free minimum, so the
+    proxes of such terms compose. If the sum has no such form, the result is `None`.
+    """
+    pieces = list(_pieces(terms))
+    planes = [piece for piece in pieces if type(piece) in (Hyperplane, HalfSpace)]
+    rest = sorted((piece for piece in pieces if piece not in planes), key=lambda piece: piece._traits.is_set)
+    if len(planes) <= 1 and shared_traits(rest).is_elementwise and shared_traits(rest[1:]).is_set:
+        return rest, planes[0] if planes else None
+    return (list(terms), None) if len(terms) == 1 else None
 
 
 class _Dykstra(Operator, Approximate):
@@ -58,57 +90,72 @@ class _Dykstra(Operator, Approximate):
         slack = (4 * self._accuracy(widen(x)) + (2 * epsilon(x) + 32 * epsilon(widen(x)))) * length(x)
         return total([value_near(term, widen(x), slack) for term in self._terms], x)
 
-    def _iterate(self, sweep: Callable[[Any], tuple[Any, jax.Array]], start: Any) -> Any:
-        """Repeats `sweep`, which also says whether it is still moving. With NaN it never is."""
-        return lax.while_loop(
-            lambda state: state[1] & (state[2] < self.max_iterations),
-            lambda state: (*sweep(state[0]), state[2] + 1),
-            (start, jnp.bool_(True), 0),
-        )[0]
+    @property
+    def _iterates(self) -> bool:
+        return _exact_form(self._terms) is None
 
     def _prox(self, tree: PyTree, step: jax.Array) -> PyTree:
+        if (form := _exact_form(self._terms)) is None:
+            return self._by_dykstra(tree, step)
+        terms, plane = form
+        if plane is None:
+            return functools.reduce(lambda point, term: term.prox(point, step), terms, tree)
+        return prox_within_plane(terms, plane._normal(tree), plane.b, plane._one_sided, tree, step)
+
+    def _by_dykstra(self, tree: PyTree, step: jax.Array) -> PyTree:
         x, unravel = ravel(tree)
-        accuracy = lax.stop_gradient(self._accuracy(x))
+        accuracy, limit = lax.stop_gradient(self._accuracy(x)), self.max_iterations
+        zeros = [jnp.zeros_like(x)] * (len(self._terms) - 1)
 
-        def sweep(x: jax.Array, step: jax.Array, pulls: jax.Array) -> tuple[jax.Array, jax.Array]:
-            """Updates what each term takes from `x`, in turn. Also returns the last term's prox."""
-            point, new = x - pulls.sum(0), []
-            for term, pull in zip(self._terms, pulls, strict=True):
-                start = point + pull
-                point = ravel(term.prox(unravel(start), step))[0]
-                new.append(start - point)
-            return jnp.stack(new), point
+        def prox(term: Regularizer, step: jax.Array, start: jax.Array) -> jax.Array:
+            return ravel(term.prox(unravel(start), step))[0]
 
-        def solve(x: jax.Array, step: jax.Array) -> jax.Array:
-            def advance(pulls: jax.Array) -> tuple[jax.Array, jax.Array]:
-                new, point = sweep(x, step, pulls)
-                return new, length(new - pulls) > accuracy * length(point) + 2 * epsilon(x) * length(new)
+        def advance(x: jax.Array, step: jax.Array, pulls: Pulls) -> tuple[Pulls, jax.Array, jax.Array]:
+            """The new pulls, the last term's point, and by what factor the points are too far apart."""
+            new, points = sweep([functools.partial(prox, term, step) for term in self._terms], x, pulls)
+            allowed = accuracy * length(points[-1]) + 2 * epsilon(x) * length([x, *pulls])
+            apart = length([one - other for one, other in itertools.pairwise(points)])
+            return new, points[-1], jnp.where(apart == 0, 0, apart / allowed)
 
-            return self._iterate(advance, jnp.zeros((len(self._terms), x.size), x.dtype))
+        def solve(*_: Any) -> tuple[Pulls, jax.Array]:
+            def turn(pulls: Pulls) -> tuple[Pulls, jax.Array, jax.Array]:
+                new, _, excess = advance(x, step, pulls)
+                return new, excess, excess > 1
 
-        def solve_linear(linear: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-            def advance(guess: jax.Array) -> tuple[jax.Array, jax.Array]:
-                change = right - linear(guess)
-                return guess + change, length(change) > accuracy * length(guess + change)
+            return repeat(turn, zeros, as_real(0, x), limit)
 
-            return self._iterate(advance, right)
+        def solve_linear(linear: Callable[[Pulls], Pulls], right: Pulls) -> Pulls:
+            def turn(guess: Pulls) -> tuple[Pulls, None, jax.Array]:
+                change = add_scaled(right, -1, linear(guess))
+                new = add_scaled(guess, 1, change)
+                return new, None, length(change) > accuracy * length(new)
 
-        pulls = lax.custom_root(
-            lambda pulls: pulls - sweep(x, step, pulls)[0],
-            jnp.zeros((len(self._terms), x.size), x.dtype),
-            lambda *_: solve(x, step),
+            return repeat(turn, right, None, limit)[0]
+
+        def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            _, point, excess = advance(point, jnp.zeros_like(step), zeros)
+            return point, excess, excess > 1
+
+        pulls, excess = lax.custom_root(
+            lambda pulls: add_scaled(pulls, -1, advance(x, step, pulls)[0]),
+            zeros,
+            solve,
             functools.partial(lax.custom_linear_solve, solve=solve_linear, transpose_solve=solve_linear),
+            has_aux=True,
         )
-        new, point = sweep(x, step, pulls)
-        reached = length(new - pulls) <= 4 * accuracy * length(point) + 8 * epsilon(x) * length(new)
-
-        def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-            gaps, point = sweep(point, jnp.zeros_like(step), jnp.zeros_like(pulls))
-            return point, length(gaps) > accuracy * length(point)
-
+        point = advance(x, step, pulls)[1]
         # From far away the pulls are large, and so are their rounding errors. Plain projections remove those.
-        point = with_value(point, self._iterate(alternate, lax.stop_gradient(point)))
-        return unravel(self._vouch(point, reached))
+        member, _ = repeat(alternate, lax.stop_gradient(point), excess, limit, momentum=False)
+        point = with_value(point, member)
+        if self._strict:
+            # Those errors can also swamp the point. That is harmless only at the tip of a cone, where a tiny
+            # copy of the problem has the same solution.
+            noise, tiny = epsilon(x) * length([x, *pulls]), epsilon(x) ** 2
+            clear = noise <= jnp.maximum(accuracy, epsilon(x) ** 0.5 / 8) * length(point)
+            at_tip = advance(tiny * x, tiny * step, [tiny * pull for pull in pulls])
+            at_tip = (at_tip[2] <= 8) & (length(at_tip[1] / tiny - point) <= 16 * noise)
+            point = self._vouch(point, (excess <= 4) & (clear | at_tip))
+        return unravel(point)
 
     @property
     def _traits(self) -> Traits:
@@ -116,16 +163,17 @@ class _Dykstra(Operator, Approximate):
 
 
 class Intersection(_Dykstra):
-    """The points that lie in all of several convex sets. The projection is iterative.
+    """The points that lie in all of several convex sets.
 
-    The result is exactly in the last set, and within the tolerance of the others. If the sets do not meet,
-    `value` is `inf` there. Far from the sets, or where they only touch, `max_iterations` can end the search
-    before the nearest point.
+    The projection is exact if the sets act entry by entry, as `Box` does, but for at most one `Hyperplane`,
+    `HalfSpace`, `Simplex` or `CappedSimplex`. Otherwise it is iterative: the result is exactly in the last
+    set, and within the tolerance of the others. Very far from the sets, or where they only touch, the search
+    can then end before the nearest point. If the sets do not meet, `value` is `inf` at the result.
 
     Args:
         sets: A list of convex sets.
-        tolerance: Stop when a round of projections moves the point by less than this, relative to its
-            norm. By default 5e-6 in float32, and 7e-14 in float64.
+        tolerance: Stop when a round's projections differ by less than this, relative to their norm.
+            By default 5e-6 in float32, and 7e-14 in float64.
         max_iterations: The most rounds.
 
     References:
@@ -154,8 +202,9 @@ class Intersection(_Dykstra):
 class Restricted(_Dykstra):
     """A regulariser within a convex set, and `inf` outside it.
 
-    If both act entry by entry, as `L1` and `Box` do, the prox is exact. Otherwise it is iterative as for
-    `Intersection`: exactly in the set, and within the tolerance of the minimiser's zeros.
+    The prox is exact if all parts act entry by entry, as `L1` and `Box` do, but for at most one `Hyperplane`,
+    `HalfSpace`, `Simplex` or `CappedSimplex`. Otherwise it is iterative as for `Intersection`: exactly in the
+    set, and within the tolerance of the minimiser's zeros.
 
     Args:
         regularizer: A convex regulariser. With `NonNegative()`, also any entrywise nonconvex penalty.
@@ -186,7 +235,7 @@ class Restricted(_Dykstra):
 
     @property
     def _iterates(self) -> bool:
-        return not self._traits.is_elementwise
+        return not self._traits.is_elementwise and super()._iterates
 
     def value(self, x: PyTree) -> jax.Array:
         return (

@@ -55,10 +55,13 @@ class _Plane(Set):
         if not is_traced(self.a) and not any(np.any(leaf) for leaf in jax.tree.leaves(self.a)):
             raise ValueError("`a` must have an entry that is not 0. For no constraint, use `Zero()`.")
 
-    def _project(self, x: PyTree) -> PyTree:
-        vector, unravel = ravel(x)
+    def _normal(self, x: PyTree) -> jax.Array:
+        """`a` as one vector, in the order of `x`."""
         pairs = zip(spread("a", self.a, x), jax.tree.leaves(x), strict=True)
-        normal = ravel([jnp.broadcast_to(a, leaf.shape) for a, leaf in pairs])[0]
+        return ravel([jnp.broadcast_to(a, leaf.shape) for a, leaf in pairs])[0]
+
+    def _project(self, x: PyTree) -> PyTree:
+        (vector, unravel), normal = ravel(x), self._normal(x)
         size = length(normal)
 
         def weigh(point: jax.Array) -> tuple[jax.Array, jax.Array]:

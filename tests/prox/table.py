@@ -366,10 +366,16 @@ CALCULUS = {
         lambda y: [y >= -1, y <= 2],
         vanishes=False,
     ),
-    "Restricted-iterative": Case(
+    "Restricted-plane": Case(
         lambda s: p.Restricted(p.L1(s), p.HalfSpace(tree_of(A), -1.0)),
         lambda y: S * cp.norm1(y),
         lambda y: [A @ y <= -1],
+        vanishes=False,
+    ),
+    "Restricted-iterative": Case(
+        lambda s: p.Restricted(p.L1(s), p.AffineSet(ROWS[:2], [1.0, -1.0])),
+        lambda y: S * cp.norm1(y),
+        lambda y: [ROWS[:2] @ y == [1, -1]],
         vanishes=False,
         exact=False,
     ),
