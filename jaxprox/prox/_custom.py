@@ -190,8 +190,9 @@ class Iterative(Operator, Approximate):
     def _excusable(self, x: PyTree, step: jax.Array, point: PyTree) -> jax.Array:
         """The error that the tolerance or rounding explains. On a kink, that of the values decides."""
         value, slope = jax.value_and_grad(self._value)(point)
-        move = norm(add_scaled(point, -1, x))
-        sizes = step * jnp.abs(value) + (step * norm(slope) + move) * (norm(point) + move)
+        # Cuts come from trial points as far off as a gradient step goes, and so do their rounding errors.
+        reach = step * norm(slope) + norm(add_scaled(point, -1, x))
+        sizes = step * jnp.abs(value) + reach * (norm(point) + reach)
         on_kink = 8 * jnp.sqrt(epsilon(x) * sizes / (1 - step * as_real(self.modulus, x)))
         return jnp.maximum(as_real(self.tolerance, x), 64 * attainable(0, x, point) + on_kink)
 

@@ -51,5 +51,26 @@ def test_a_function_fails_only_when_it_is_cut_short():
 
 
 def test_a_kink_is_no_failure():
-    point = strict(p.Iterative(lambda x: jnp.sum(jnp.abs(x)))).prox(X, 1.5)
-    assert_allclose(point, [1.5, 0, 0.5], atol=1e-2)
+    phi = strict(p.Iterative(lambda x: jnp.sum(jnp.abs(x))))
+    assert_allclose(phi.prox(X, 1.5), [1.5, 0, 0.5], atol=1e-2)
+    assert_allclose(phi.prox(1e-6 * X, 1.5), 0, atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "reach"), [("float32", 10), ("float64", 1e4)])
+def test_from_far_away_a_projection_is_right_or_nan(dtype, reach, x64):
+    # As an `AffineSet` the plane takes the iteration, and as a `Hyperplane` the exact search.
+    a, box = np.array([1.0, 2.0, 3.0, -1.0]), p.Box(0.0, 0.8)
+    iterative = strict(p.Intersection([p.AffineSet(a[None], [1.0]), box]))
+    exact = p.Intersection([p.Hyperplane(a, 1.0), box])
+    for distance in (1, 10, 1e3, 1e4, 1e6, 1e9, 1e12):
+        for x in distance * np.random.default_rng(0).normal(size=(5, 4)).astype(dtype):
+            point = iterative.prox(x, 1.0)
+            if distance <= reach or not np.isnan(point).all():
+                assert_allclose(point, exact.prox(x, 1.0), rtol=0, atol=np.finfo(dtype).eps ** 0.5)
+
+
+def test_the_tip_of_a_cone_is_no_failure_but_sets_that_do_not_meet_are():
+    prox = jax.jit(lambda b, box: strict(p.Intersection([box, p.AffineSet(np.eye(3) + 0.3, b)])).prox(X, 1.0))
+    assert_allclose(prox(np.zeros(3), p.Box(0.0, 1.0)), 0, atol=1e-6)
+    assert np.isnan(prox(np.full(3, 9.0), p.Box(0.0, 1.0))).all()
