@@ -189,10 +189,12 @@ class Iterative(Operator, Approximate):
 
     def _excusable(self, x: PyTree, step: jax.Array, point: PyTree) -> jax.Array:
         """The error that the tolerance or rounding explains. On a kink, that of the values decides."""
-        value, slope = jax.value_and_grad(self._value)(point)
+        values, slopes = zip(*map(jax.value_and_grad(self._value), (x, point)), strict=True)
+        # The lesser of each, so that a wild point cannot excuse itself.
+        value, slope = jnp.minimum(*map(jnp.abs, values)), jnp.minimum(*map(norm, slopes))
         # Cuts come from trial points as far off as a gradient step goes, and so do their rounding errors.
-        reach = step * norm(slope) + norm(add_scaled(point, -1, x))
-        sizes = step * jnp.abs(value) + reach * (norm(point) + reach)
+        reach = step * slope + norm(add_scaled(point, -1, x))
+        sizes = step * value + reach * (norm(point) + reach)
         on_kink = 8 * jnp.sqrt(epsilon(x) * sizes / (1 - step * as_real(self.modulus, x)))
         return jnp.maximum(as_real(self.tolerance, x), 64 * attainable(0, x, point) + on_kink)
 

@@ -48,6 +48,8 @@ def test_a_function_fails_only_when_it_is_cut_short():
     point = prox(200)
     assert_allclose(point + 4 * point**3, X, rtol=1e-5)
     assert np.isnan(prox(2)).all()
+    for count in range(1, 20):
+        assert np.isnan(prox(count)).all() or np.abs(prox(count) - point).max() < 0.02
 
 
 def test_a_kink_is_no_failure():
