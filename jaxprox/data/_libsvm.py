@@ -21,7 +21,7 @@ _MAX_BYTES = 2**37
 _MAX_INDEX = 2**31 - 1
 # Real data shrinks by less than 100 times. An archive may exceed this ratio only while it stays small.
 _MAX_RATIO = 1000
-_SMALL_BYTES = 2**24
+_SMALL_BYTES = 2**22
 _OPENERS: dict[bytes, Callable[..., Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -45,7 +45,7 @@ def load_libsvm(
     line endings. Blank lines and everything after a `#` are skipped.
 
     The text may take up to 128 GiB, and an index may be up to 2³¹ - 1. An archive may expand to 1,000 times
-    its size, or to 16 MiB if that is more.
+    its size, or to 4 MiB if that is more.
 
     Args:
         path: The file.
