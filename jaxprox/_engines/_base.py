@@ -43,7 +43,10 @@ class Engine(Node, abc.ABC):
     """One epoch of some algorithm on a problem."""
 
     has_derivative: ClassVar[bool] = True
-    """Whether its epochs can be differentiated. If not, the solution is differentiated implicitly."""
+    """Whether its epochs can be differentiated."""
+
+    has_fixed_point: ClassVar[bool] = False
+    """If not, whether its solution can be differentiated implicitly. Otherwise the derivative is NaN."""
 
     resolves_kinks: ClassVar[bool] = False
     """Whether its gradient and `witness` certify a solution of a nonsmooth loss."""

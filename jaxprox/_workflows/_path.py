@@ -10,14 +10,15 @@ import numpy as np
 
 from jaxprox._cache import compiled
 from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
-from jaxprox._engines.default._centring import centred
-from jaxprox._numerics import add_scaled, largest, real_dtype, value_and_gradient, widen
+from jaxprox._engines.default._choice import default_engine
+from jaxprox._numerics import add_scaled, largest, real_dtype, widen
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
 from jaxprox.solver._arguments import check_start, read_tol
 from jaxprox.solver._monitor import short_step
+from jaxprox.solver._result import Result
 from jaxprox.solver._solve import solve
 
 Family = Callable[[Scalar], Regularizer]
@@ -60,7 +61,7 @@ def regularization_path(
     It runs under `jit`, `vmap` and `grad`, to which strengths that it chose itself are constants.
 
     Args:
-        problem: A problem with a smooth loss and no regulariser.
+        problem: A problem with no regulariser: a `linear_model`, a `composite`, or any with a smooth loss.
         params: The starting point, such as zeros.
         regularizer: A function from a strength to a regulariser: `jaxprox.prox.L1`, or
             `lambda strength: jaxprox.prox.GroupL2(strength, axis=1)`. A new function compiles anew. The
@@ -87,6 +88,11 @@ def regularization_path(
     check_values("ratio", ratio, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
     if not isinstance(problem.regularizer, Zero):
         raise ValueError("`problem` has a regulariser, which the path would replace. Build it without one.")
+    if problem._is_random or problem.prox_loss is not None or not (problem.smooth or problem._kinked):
+        raise ValueError(
+            "`problem` must have a smooth loss, a `linear_model`'s or a `composite` one, on finite data. For "
+            "any other, call `solve` for each strength."
+        )
     if not callable(regularizer):
         raise TypeError(
             "`regularizer` must be a function from a strength to a regulariser, such as `jaxprox.prox.L1` "
@@ -114,7 +120,8 @@ def max_strength(problem: Problem, params: PyTree, regularizer: Family) -> jax.A
     """The smallest strength that zeroes every penalised entry: the largest that is worth trying.
 
     The entries that are not penalised, such as an intercept, are fitted first. For a nonconvex regulariser it
-    is the strength from which zero is stationary. To `grad` it is a constant. The arguments are as for
+    is the strength from which zero is stationary. Where examples tie on a kink, as under the hinge loss with an
+    intercept, it may be larger than needed. To `grad` it is a constant. The arguments are as for
     `regularization_path`.
 
     Examples:
@@ -138,25 +145,23 @@ def _follow(
         check_regularizer("regularizer(strength)", phi)
         return phi if problem._scored is None else problem._scored.on_coef(phi)
 
-    def threshold(null: PyTree) -> jax.Array:
-        # Centred, so that what is left of the intercept's gradient is not multiplied by a column's mean.
-        frame = centred(jax.lax.stop_gradient(problem), null)
-        grads = value_and_gradient(frame.problem._full_loss, frame.inward(null))[1]
-        return _threshold(penalty, null, jax.lax.stop_gradient(grads))
+    def threshold(part: Problem, null: Result) -> jax.Array:
+        # The solver's own gradient is centred, and on a kink it is the subgradient that proves the solution.
+        part, null = jax.lax.stop_gradient((part, null))
+        engine = default_engine(part, null.params, None, False).prepare(part, null.params)
+        grads = engine.unpack(part, null.params, null.state).fit.grads
+        # At the threshold itself a loss with kinks has many solutions, not all of them 0.
+        return _threshold(penalty, null.params, grads) * (1 if problem.smooth else 1.001)
 
     def visit(carry: tuple, item: tuple) -> tuple[tuple, RegularizationPath]:
         (start, unit), (factor, probing) = carry, item
-        result = solve(
-            replace(problem, regularizer=penalty(unit * factor)),
-            start,
-            tol="auto" if tol is None else tol,
-            epochs=epochs,
-        )
+        part = replace(problem, regularizer=penalty(unit * factor))
+        result = solve(part, start, tol="auto" if tol is None else tol, epochs=epochs)
         point, history = jax.lax.stop_gradient(result.params), result.history
         last = history["objective"][-1], history["residual"][-1]
         row = RegularizationPath(unit * factor, result.params, *last, result.status, result.epochs)
         if relative:
-            unit = jax.lax.cond(probing, lambda: threshold(point), lambda: unit)
+            unit = jax.lax.cond(probing, lambda: threshold(part, result), lambda: unit)
         return (point, unit), row
 
     grid = jnp.asarray(grid).astype(dtype)

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.default._newton import measure_scales
-from jaxprox._numerics import add_scaled, descend, norm, round_up
+from jaxprox._numerics import add_scaled, descend, like, norm, ratio, round_up
 from jaxprox._pytree import PyTree
 from jaxprox.problems import linear_model
 from jaxprox.problems._problem import Problem, scores_of
@@ -48,6 +48,7 @@ class UnitFree(Monitor):
 
     def read(self, problem: Problem, engine: Any, params: PyTree, state: Any) -> Reading:
         phi, model, (loss, grads, _) = problem.regularizer, scores_of(problem), state.fit
+        params, gap = engine.witness(params, state)
         coef, intercept = model.split(params, problem.data[0].shape[1])
         features = measure_scales(engine.frame.problem).features.reshape(-1, *[1] * (coef.ndim - 1))
         ones = None if intercept is None else jnp.ones_like(intercept)
@@ -66,7 +67,7 @@ class UnitFree(Monitor):
             steps,
             squares,
         )
-        residual = norm(gaps) / self.slope
+        residual = norm(gaps) / self.slope + ratio(like(gap, loss), loss)
         return Reading(
             {}, residual <= self.tol, jnp.isfinite(loss + residual) & ~engine.verdict(state).failed
         )
@@ -82,6 +83,7 @@ def fit_linear(
     regularizer: Regularizer,
     fit_intercept: bool,
     delta: float,
+    quantile: float,
     tol: float | None,
     epochs: int,
 ) -> Solution:
@@ -102,6 +104,7 @@ def fit_linear(
             fit_intercept=fit_intercept,
             sample_weight=np.pad(weights / weights.sum(), (0, height - rows)),
             delta=float(delta),
+            quantile=float(quantile),
         )
         model = scores_of(problem)
         coef = np.concatenate([start[0], np.zeros((width - features, *start[0].shape[1:]))])
@@ -118,7 +121,7 @@ def fit_linear(
 
 
 def _typical_slope(y: np.ndarray, weights: np.ndarray, loss: str, fit_intercept: bool, delta: float) -> float:
-    if loss not in ("squared", "huber"):
+    if loss not in ("squared", "huber", "poisson"):
         return 1.0
     spread = np.average((y - fit_intercept * np.average(y, weights=weights)) ** 2, weights=weights) ** 0.5
     return float(min(spread, delta) if loss == "huber" else spread) or 1.0

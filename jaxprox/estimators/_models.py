@@ -23,12 +23,12 @@ from jaxprox._checks import (
     check_scalar,
 )
 from jaxprox.estimators._fit import Solution, fit_linear
-from jaxprox.problems._losses import NONSMOOTH
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
 from jaxprox.solver._result import Status
 
 _FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+_MARGINS = ("hinge", "tanh")
 _NESTED = "regularizer__"
 
 
@@ -74,12 +74,6 @@ class _LinearEstimator(BaseEstimator):
         return self
 
     def _check_options(self, losses: tuple[str, ...]) -> None:
-        if isinstance(self.loss, str) and self.loss in NONSMOOTH:
-            raise ValueError(
-                f"`loss` is {self.loss!r}, which has a kink, but the estimators need a smooth loss. Use "
-                '"logistic" for "hinge", or "huber" with a small `delta` for "absolute". For this loss, '
-                "pass `jaxprox.problems.linear_model` and `jaxprox.parameter_free_pgsg` to `jaxprox.solve`."
-            )
         check_choice("loss", self.loss, losses)
         check_count("max_iter", self.max_iter)
         if self.regularizer is not None:
@@ -93,7 +87,14 @@ class _LinearEstimator(BaseEstimator):
                 raise TypeError(f"`{name}` must be True or False, got {getattr(self, name)!r}.")
 
     def _solve(
-        self, X: Any, y: np.ndarray, weights: np.ndarray, loss: str, intercept: Any, delta: float = 1.0
+        self,
+        X: Any,
+        y: np.ndarray,
+        weights: np.ndarray,
+        loss: str,
+        intercept: Any,
+        delta: float = 1.0,
+        quantile: float = 0.5,
     ) -> Solution:
         """Fits from zero coefficients and `intercept`, or under `warm_start` from the last fit."""
         coef = np.zeros((X.shape[1], *np.shape(intercept)))
@@ -113,6 +114,7 @@ class _LinearEstimator(BaseEstimator):
             regularizer=Zero() if self.regularizer is None else self.regularizer,
             fit_intercept=bool(self.fit_intercept),
             delta=delta,
+            quantile=quantile,
             tol=tol,
             epochs=int(self.max_iter),
         )
@@ -150,9 +152,11 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
 
     Args:
         regularizer: Any penalty or set from `jaxprox.prox`, or `None`. `L1(alpha)` gives `Lasso(alpha)`.
-        loss: `"squared"` or `"huber"`, as in `jaxprox.problems.linear_model`.
+        loss: `"squared"`, `"huber"`, `"absolute"`, `"quantile"` or `"poisson"`, as in
+            `jaxprox.problems.linear_model`.
         fit_intercept: Whether to fit an intercept. It is never penalised.
         delta: Where the Huber loss turns from quadratic to linear, in the units of `y`.
+        quantile: The quantile that the quantile loss predicts.
         tol: `None` or `"auto"` stops when the fit is as good as the input's dtype allows. A number is the
             natural residual at which to stop, as if features and targets had unit size.
         max_iter: The most outer iterations of the solver. Stopping there gives a `ConvergenceWarning`.
@@ -171,6 +175,8 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         [1.5 0. ] 5.0
     """
 
+    quantile = 0.5  # for a pickle that has none
+
     def __init__(
         self,
         regularizer: Regularizer | None = None,
@@ -178,6 +184,7 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         loss: str = "squared",
         fit_intercept: bool = True,
         delta: float = 1.0,
+        quantile: float = 0.5,
         tol: float | str | None = None,
         max_iter: int = 1000,
         warm_start: bool = False,
@@ -186,24 +193,32 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         self.loss = loss
         self.fit_intercept = fit_intercept
         self.delta = delta
+        self.quantile = quantile
         self.tol = tol
         self.max_iter = max_iter
         self.warm_start = warm_start
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.loss == "poisson"
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits an array, a sparse matrix or a data frame. With `sample_weight` the mean loss is weighted."""
-        self._check_options(("squared", "huber"))
-        check_positive("delta", self.delta)
-        check_scalar("delta", self.delta)
+        self._check_options(("squared", "huber", "absolute", "quantile", "poisson"))
+        for name in ("delta", "quantile"):
+            check_positive(name, getattr(self, name))
+            check_scalar(name, getattr(self, name))
         X, y = validate_data(self, X, y, y_numeric=True, **_FORMATS)
         y, weights = y.astype(np.float64), _as_weights(sample_weight, len(y))
-        solution = self._solve(X, y, weights, self.loss, np.median(y[weights > 0]), self.delta)
+        middle = 0.0 if self.loss == "poisson" else np.median(y[weights > 0])
+        solution = self._solve(X, y, weights, self.loss, middle, self.delta, self.quantile)
         self.coef_, self.intercept_ = solution.coef, solution.intercept[()]
         return self
 
     def predict(self, X: Any) -> np.ndarray:
-        """`X @ coef_ + intercept_`."""
-        return self._scores(X)
+        """`X @ coef_ + intercept_`, or under the Poisson loss its exponential: the expected count."""
+        return np.exp(self._scores(X)) if self.loss == "poisson" else self._scores(X)
 
 
 class ProximalClassifier(ClassifierMixin, _LinearEstimator):
@@ -213,8 +228,8 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
         regularizer: Any penalty or set from `jaxprox.prox`, or `None`. On `n` examples, `L1(1 / (C * n))`
             gives L1 `LogisticRegression(C=C)`. It sees a vector or, under the softmax loss, `coef_.T`: a row
             for each feature, so that `GroupL2(strength, axis=1)` drops features from all classes at once.
-        loss: `"logistic"`, which becomes `"softmax"` for more than two classes; `"softmax"`; or `"tanh"`,
-            which takes two classes and gives no probabilities. See `jaxprox.problems.linear_model`.
+        loss: `"logistic"`, which becomes `"softmax"` for more than two classes; `"softmax"`; or `"hinge"`
+            or `"tanh"`, which take two classes and give no probabilities.
         fit_intercept: Whether to fit an intercept. It is never penalised.
         class_weight: A dict from labels to factors on their examples' weights, or `"balanced"` to give each
             class the same total weight.
@@ -257,19 +272,19 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = self.loss != "tanh"
+        tags.classifier_tags.multi_class = self.loss not in _MARGINS
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fits an array, a sparse matrix or a data frame to labels of any type."""
-        self._check_options(("logistic", "softmax", "tanh"))
+        self._check_options(("logistic", "softmax", *_MARGINS))
         X, y = validate_data(self, X, y, **_FORMATS)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
-        if len(classes) > 2 and self.loss == "tanh":
+        if len(classes) > 2 and self.loss in _MARGINS:
             raise ValueError(
-                f'Only binary classification is supported with `loss="tanh"`, but `y` has {len(classes)} '
-                'classes. Use "logistic", or wrap the estimator in `OneVsRestClassifier`.'
+                f'Only binary classification is supported with `loss="{self.loss}"`, but `y` has '
+                f'{len(classes)} classes. Use "logistic", or wrap the estimator in `OneVsRestClassifier`.'
             )
         weights = _as_weights(sample_weight, len(y))
         if self.class_weight == "balanced":
@@ -305,12 +320,12 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
         best = self._logits(X).argmax(axis=1)
         return self.classes_[best]
 
-    @available_if(lambda self: self.loss != "tanh")
+    @available_if(lambda self: self.loss not in _MARGINS)
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, in the order of `classes_`."""
         return scipy.special.softmax(self._logits(X), axis=1)
 
-    @available_if(lambda self: self.loss != "tanh")
+    @available_if(lambda self: self.loss not in _MARGINS)
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, without underflow."""
         return scipy.special.log_softmax(self._logits(X), axis=1)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxprox._checks import check_count, check_nonnegative_scalar, check_scalar, check_values, is_traced
 from jaxprox._numerics import add_scaled, as_real, epsilon, norm, select
 from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox._tracing import scale_derivative
 from jaxprox.prox._core._operator import Operator, Set
 from jaxprox.prox._core._regularizer import Approximate, Regularizer, Traits
 from jaxprox.prox._elementwise import Zero
@@ -236,12 +237,4 @@ class Iterative(Operator, Approximate):
         point, (residual, gate) = jax.lax.custom_root(
             slope, x, lambda _, start: search(start), invert, has_aux=True
         )
-        return jax.tree.map(lambda leaf: _scale_derivative(leaf, gate.astype(leaf.dtype)), point), residual
-
-
-@jax.custom_jvp
-def _scale_derivative(value: jax.Array, factor: jax.Array) -> jax.Array:
-    return value
-
-
-_scale_derivative.defjvp(lambda primals, tangents: (_scale_derivative(*primals), primals[1] * tangents[0]))
+        return jax.tree.map(lambda leaf: scale_derivative(leaf, gate.astype(leaf.dtype)), point), residual

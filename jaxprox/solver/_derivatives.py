@@ -1,14 +1,16 @@
 """The derivatives of a `Result` whose solver cannot be differentiated."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from jaxprox._checks import dtype_of
 from jaxprox._engines.default._fixed_point import as_fixed_point
-from jaxprox._numerics import like
-from jaxprox._pytree import replace
-from jaxprox._tracing import hoist, scale_derivative
+from jaxprox._numerics import like, total
+from jaxprox._pytree import PyTree, replace
+from jaxprox._tracing import hoist, scale_derivative, with_value
 from jaxprox.solver._loop import Job, Point, prepared, read
 from jaxprox.solver._result import Result, Status
 
@@ -17,13 +19,17 @@ def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
     """Runs one trial out of the derivative's sight. Its solution and final metrics get the implicit one."""
     call, constants = hoist(run)
     result = jax.lax.stop_gradient(call(jax.lax.stop_gradient(constants)))
+    if not job.engine.has_fixed_point:
+        params, history = _with_unknown_derivatives((result.params, result.history), constants)
+        return replace(result, params=params, iterate=params, history=history)
+
     job = prepared(job, result.params)
-    params = as_fixed_point(job.problem, result.params)
     # A run that diverged, or that was to settle and did not, has no solution to differentiate.
     solved = result.status == Status.CONVERGED.value
     solved |= (result.status == Status.MAX_EPOCHS.value) & (not job.engine.judges)
     params = jax.tree.map(
-        lambda leaf: scale_derivative(leaf, like(jnp.where(solved, 1, jnp.nan), leaf)), params
+        lambda leaf: scale_derivative(leaf, like(jnp.where(solved, 1, jnp.nan), leaf)),
+        as_fixed_point(job.problem, result.params),
     )
     state = job.engine.unpack(job.problem, params, result.state)
     row = read(job, job.problem, Point(result.epochs, params, state)).row
@@ -33,6 +39,19 @@ def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
         return _history(values, final, result.epochs) if exact else values
 
     return replace(result, params=params, iterate=params, history=jax.tree.map(attach, result.history, row))
+
+
+def _with_unknown_derivatives(tree: PyTree, inputs: list[Any]) -> PyTree:
+    """`tree`, with the derivative NaN with respect to all `inputs`."""
+    link = total([jnp.real(one) for one in inputs if jnp.issubdtype(dtype_of(one), jnp.inexact)], tree)
+
+    def attach(leaf: jax.Array) -> jax.Array:
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return leaf
+        unknown = scale_derivative(link, jnp.full_like(link, jnp.nan))
+        return with_value(jnp.broadcast_to(unknown.astype(leaf.dtype), leaf.shape), leaf)
+
+    return jax.tree.map(attach, tree)
 
 
 @jax.custom_jvp

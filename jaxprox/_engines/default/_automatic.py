@@ -61,6 +61,7 @@ class Automatic(Engine):
     scales: Any = None
     typical: jax.Array | None = None
     has_derivative: ClassVar[bool] = False
+    has_fixed_point: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, params: PyTree) -> "Automatic":
         if self.frame is not None:
