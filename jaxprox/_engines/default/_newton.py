@@ -227,7 +227,7 @@ def _search(
         length = jax.lax.fori_loop(0, 12, halve, (jnp.full_like(drop, 1e-20), one))[0]
         # Without convexity the slopes promise nothing.
         length = jax.lax.while_loop(
-            lambda t: (t > 0) & ~(objective(t) <= before + noise), lambda t: t / 4 * (t > 1e-4), length
+            lambda t: (t > 0) & ~(objective(t) <= before + noise), lambda t: jnp.where(t > 1e-4, t / 4, 0), length
         )
         return length, scores_at(frame, point(length))
 
