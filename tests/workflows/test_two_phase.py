@@ -1,0 +1,79 @@
+"""`two_phase_pgsg`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import jaxprox as jp
+from benchmarks import pgsg as phase_retrieval
+from tests.methods.reference import START, assert_same, in_float64
+from tests.methods.test_pgsg import SLOPE, assert_drawn_independently, known_rate, subproblem
+from tests.support import regression, soft
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+def test_copies_draw_independently():
+    def indices(key):
+        options = {"inner_steps": 2, "outer_steps": 3, "copies": 2, "final_steps": 2, "metrics": {}}
+        return jp.two_phase_pgsg(
+            SLOPE, 0.0, key=key, prox_step=1.0, weak_convexity=0.0, **options
+        ).state.indices
+
+    drawn = jax.jit(jax.vmap(indices))(jax.random.split(jax.random.key(0), 2000))
+    assert_drawn_independently(np.asarray(drawn), np.ones(4))
+
+
+@in_float64
+def test_two_phases_follow_a_numpy_loop():
+    def solved(center, length):
+        return subproblem(center, 0.2, length, known_rate, lambda v, t: soft(v, 0.3 * t), slope)[1]
+
+    def slope(y, k):
+        return 3 * (y - 1)
+
+    problem = jp.Problem(lambda x, _: 1.5 * jnp.sum((x - 1) ** 2), regularizer=jp.prox.L1(0.3))
+    options = {"inner_steps": 12, "outer_steps": 6, "copies": 4, "final_steps": 30}
+    result = jp.two_phase_pgsg(
+        problem, START, key=jax.random.key(0), prox_step=0.2, weak_convexity=1.0, **options
+    )
+    centers = [START]
+    for _ in range(6):
+        centers.append(solved(centers[-1], 12))
+    candidates = np.array(centers)[result.state.indices]
+    moves = [np.linalg.norm(solved(candidate, 30) - candidate) / 0.2 for candidate in candidates]
+    assert_same(result.state.candidates, candidates)
+    assert_same(result.state.stationarity, moves)
+    assert_same(result.params, candidates[np.argmin(moves)])
+    assert np.ptp(moves) > 0 and result.status == jp.Status.MAX_EPOCHS and result.epochs == 6
+    assert_same(result.history["objective"][-1], problem.objective(result.params))
+    exact = soft((result.params / 0.2 + 3) / 8, 0.3 / 8)
+    assert result.history["residual"][-1] == pytest.approx(np.linalg.norm(exact - result.params) / 0.2, 2e-3)
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("source", ["sparse rows", "stream"])
+def test_two_phases_recover_a_signal(source):
+    signal = jnp.array([1.0, -2.0, 0.5])
+    if source == "stream":
+        stream = jp.Stream(jax.tree_util.Partial(phase_retrieval.sample, signal), 10)
+        problem = jp.Problem(phase_retrieval.loss, stream)
+    else:
+        A, _ = regression(60, 3)
+        problem = jp.Problem(phase_retrieval.loss, (scipy.sparse.csr_array(A), (A @ signal) ** 2))
+    options = {"inner_steps": 400, "outer_steps": 30, "copies": 5, "final_steps": 2000, "metrics": {}}
+    result = jp.two_phase_pgsg(
+        problem, signal + 0.5, key=jax.random.key(0), prox_step=1 / 16, weak_convexity=8.0, **options
+    )
+    np.testing.assert_allclose(result.params, signal, atol=0.02)
+
+
+def test_a_diverging_run_says_so():
+    options = {"inner_steps": 50, "outer_steps": 5, "copies": 2, "final_steps": 50, "metrics": {}}
+    problem = jp.Problem(lambda x, _: x**4)
+    result = jp.two_phase_pgsg(
+        problem, 1e3, key=jax.random.key(0), prox_step=1.0, weak_convexity=0, **options
+    )
+    assert result.status == jp.Status.DIVERGED and result.params == 1e3
