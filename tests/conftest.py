@@ -1,9 +1,12 @@
+import contextlib
 import gc
 import os
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.compilation import quickly
 
 settings.register_profile(
     "seeded",
@@ -46,10 +49,15 @@ def x64():
 @pytest.fixture
 def quick_compilation():
     """For tests of what a program means, whose time goes into compiling it."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
+    with quickly():
+        yield
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """The examples in docstrings are such tests, but lie beyond the reach of this folder's fixtures."""
+    with quickly() if isinstance(item, pytest.DoctestItem) else contextlib.nullcontext():
+        return (yield)
 
 
 @pytest.fixture
