@@ -1,0 +1,86 @@
+"""Runs the Python blocks of the README and of each page of the manual, in order."""
+
+import pathlib
+import re
+import sys
+import types
+
+import pytest
+
+ROOT = pathlib.Path(__file__).parent.parent
+PAGES = [
+    page.relative_to(ROOT).as_posix() for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+]
+FENCE = re.compile(r"[\s>]*(?:[-*+] +|\d+\. +)?(```|~~~)")
+NOT_PYTHON = ("```sh", "```text")
+# A page may gain code without joining this list, but none of these may lose all of it unnoticed.
+WITH_CODE = "checkpoints data estimators extending index jaxopt methods networks operators optax"
+WITH_CODE += " reproductions solving trials"
+
+
+def blocks(text):
+    """The Python blocks, each padded so that its lines have their numbers on the page.
+
+    A fence of any other form is an error, since the code in it would go untested.
+    """
+    found, opening, lines = [], None, text.splitlines()
+    for number, line in enumerate(lines, 1):
+        if not FENCE.match(line):
+            continue
+        if opening is None and line in ("```python", *NOT_PYTHON):
+            opening = number
+        elif opening is not None and line == "```":
+            if lines[opening - 1] == "```python":
+                found.append("\n" * opening + "\n".join(lines[opening : number - 1]))
+            opening = None
+        else:
+            raise ValueError(f"Line {number} is {line!r}. Open with ```python or {NOT_PYTHON}, not indented.")
+    if opening is not None:
+        raise ValueError(f"Line {opening} opens a block that never ends.")
+    return found
+
+
+def code_of(page):
+    return blocks((ROOT / page).read_text("utf-8"))
+
+
+@pytest.mark.usefixtures("standard_promotion", "quick_compilation")
+@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in (ROOT / page).read_text("utf-8")])
+def test_the_code_runs(page, tmp_path, monkeypatch):
+    code = code_of(page)
+    assert code and all(block.strip() for block in code)
+    monkeypatch.chdir(tmp_path)
+    # Dataclasses and pickle look a class's module up by name.
+    module = types.ModuleType("page")
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    for block in code:
+        exec(compile(block, ROOT / page, "exec"), vars(module))
+
+
+def test_every_page_can_be_read_and_the_code_is_found():
+    expected = {"README.md", *(f"docs/{name}.md" for name in WITH_CODE.split())}
+    assert expected <= {page for page in PAGES if code_of(page)}
+
+
+def test_a_block_keeps_its_line_numbers():
+    assert blocks("Text\n```sh\nls\n```\n```python\na = 1\nb = 2\n```\n") == ["\n" * 5 + "a = 1\nb = 2"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "```py\n1\n```",
+        "```\n1\n```",
+        '```python title="a"\n1\n```',
+        "~~~python\n1\n~~~",
+        "````python\n1\n````",
+        "    ```python\n    1\n    ```",
+        "> ```python\n> 1\n> ```",
+        "1. ```python\n   1\n   ```",
+        "```sh\nls\n```python\n1\n```",
+        "```python\n1",
+    ],
+)
+def test_a_fence_that_would_be_missed_is_an_error(text):
+    with pytest.raises(ValueError, match=r"Line \d"):
+        blocks(text)
