@@ -1,11 +1,18 @@
 """Small problems and references that several test files use."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 import scipy.sparse
 
 import jaxprox as jp
+
+
+def slow(*values, id=None):
+    """A case of a parametrised test that `make test` leaves out."""
+    return pytest.param(*values, id=id, marks=pytest.mark.slow)
 
 
 def soft(x, threshold):
@@ -31,6 +38,17 @@ def trajectory(optimizer, start, gradient, steps):
         params = optax.apply_updates(params, updates)
         points.append(np.asarray(params))
     return np.array(points)
+
+
+def key_recorder(steps):
+    """An optimiser that stands still. Its state is the number of steps and the key that each received."""
+
+    def update(grads, state, params, *, key, **extra):
+        return 0 * grads, (state[0] + 1, state[1].at[state[0]].set(jax.random.key_data(key)))
+
+    return optax.GradientTransformationExtraArgs(
+        lambda params: (jnp.int32(0), jnp.zeros((steps, 2), jnp.uint32)), update
+    )
 
 
 def assert_trees_equal(actual, expected):

@@ -31,6 +31,7 @@ def toy_loss(w, i):
     return jnp.mean(jnp.sin(i * jnp.pi / 100) * w**2 + jnp.log(w + i / 10) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "least", "most", "paper"), [(1, 0, 0.01, 0), (0.1, 0.2, 0.3, 4), (0.01, 1, 1, 10)]
 )
@@ -51,6 +52,7 @@ def test_e_prr_fails_at_the_papers_rates_and_the_other_methods_never(alpha, leas
     assert survival(jp.prox_sgd(schedules.per_epoch(rate, 100), phi), "iid") == 1
 
 
+@pytest.mark.slow
 def test_norm_sgd_is_sparser_than_prox_sgd_at_a_like_objective_on_real_digits():
     X, digits = pytest.importorskip("sklearn.datasets").load_digits(return_X_y=True)
     # The loss is convex, so that all runs head for one optimum, which LIBLINEAR knows.
@@ -69,6 +71,7 @@ def test_norm_sgd_is_sparser_than_prox_sgd_at_a_like_objective_on_real_digits():
     assert ours["sparsity"].min() > theirs["sparsity"].max()
 
 
+@pytest.mark.slow
 def test_norm_sgd_reaches_the_rank_of_fista_and_prox_sgd_does_not():
     planted = problems.planted_low_rank_plus_sparse(KEY, 30, 60, 3, noise=0.1)
     problem, phi, rate = planted.problem, planted.problem.regularizer, schedules.polynomial(0.5, 2 / 3)
@@ -137,6 +140,7 @@ RECOVERIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECOVERIES)
 def test_each_planted_problem_is_recovered(name):
     plant, choose, bound = RECOVERIES[name]
@@ -170,6 +174,7 @@ def test_the_distance_from_the_subgradient_flow_falls_with_the_step():
     assert distances[-1] < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_reshuffling_squares_the_rate_on_a_strongly_convex_problem():
     lasso = pytest.importorskip("sklearn.linear_model").Lasso(0.02, fit_intercept=False, tol=1e-14)

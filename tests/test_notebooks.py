@@ -19,6 +19,7 @@ def test_a_notebook_installs_jaxprox_first_has_a_size_and_holds_no_outputs(path)
     assert not any(cell["outputs"] for cell in cells)
 
 
+@pytest.mark.slow
 def test_the_runner_applies_settings_and_reports_the_notebook_that_failed(tmp_path):
     pytest.importorskip("nbclient")
     from nbformat import v4, write

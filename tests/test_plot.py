@@ -6,6 +6,8 @@ import pytest
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
 

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 import jaxprox as jp
 from jaxprox import schedules as s
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 K = np.arange(400, dtype=np.int32)
 
 
@@ -90,3 +92,10 @@ def test_budgets_satisfy_the_bounds_in_the_proofs(failure, lipschitz, rho, gamma
 def test_bad_arguments(build, message):
     with pytest.raises((TypeError, ValueError), match=message):
         build()
+
+
+def test_solodovs_sequences_are_their_formulas():
+    rules = s.solodov(0.3, 0.6, offset=4.0, prox_ratio=2.0, momentum=0.9, tolerance=1e-3)
+    decay = (4 / (4 + K)) ** 1.2
+    expected = 0.3 / (4 + K) ** 0.6, 0.3 / (4 / 2 ** (1 / 0.6) + K) ** 0.6, 0.9 * decay, 1e-3 * decay
+    assert_allclose([rule(K) for rule in rules], expected, rtol=1e-5)

@@ -8,6 +8,9 @@ import pytest
 from scipy import stats
 
 from jaxprox.data._sampling import permute
+from tests.support import slow
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def draw(size, count, positions=None):
@@ -25,7 +28,7 @@ def test_the_shuffle_is_a_permutation(size):
     np.testing.assert_array_equal(np.sort(draw(size, 3)), np.tile(np.arange(size), (3, 1)))
 
 
-@pytest.mark.parametrize("size", [2, 3, 4, 6])
+@pytest.mark.parametrize("size", [slow(2), 3, slow(4), slow(6)])
 def test_all_permutations_of_a_few_examples_are_equally_likely(size):
     number = {order: i for i, order in enumerate(itertools.permutations(range(size)))}
     assert_uniform(
@@ -33,7 +36,7 @@ def test_all_permutations_of_a_few_examples_are_equally_likely(size):
     )
 
 
-@pytest.mark.parametrize("size", [100, 1_000_000, 2**31 - 8])
+@pytest.mark.parametrize("size", [100, slow(1_000_000), slow(2**31 - 8)])
 def test_entries_are_uniform_and_pairwise_independent(size):
     entries = draw(size, 100_000, [0, 1, size // 2, size - 1]).astype(np.int64)
     assert entries.min() >= 0 and entries.max() < size

@@ -31,6 +31,7 @@ def outcomes(tmp_path_factory):
     return runs.run(2), *runs.restore(folder / "resumed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", runs.OPTIMIZERS)
 def test_a_resumed_run_equals_one_that_never_stopped(outcomes, name):
     whole, fresh, *old = (by_name({kind: one[kind].get(name) for kind in one}) for one in outcomes)

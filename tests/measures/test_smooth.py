@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import jaxprox as jp
 from jaxprox import measures
 from jaxprox import prox as p
-from tests.support import lasso, regression
+from tests.support import lasso, regression, soft
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
@@ -105,3 +105,20 @@ def test_measures_refuse_problems_that_they_would_misjudge():
             measure(hinge, jnp.zeros(2))
     with pytest.raises(ValueError, match="sum over entries"):
         measures.subdifferential_distance(jp.Problem(lambda x, _: x, None, p.L2(1.0)), 1.0)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("method", ["norm_sgd", "norm_prr"])
+def test_the_merit_function_is_its_formula(method):
+    (X, y), z, lam, lipschitz, rho = regression(), np.array([0.9, -0.1, 0.0, -0.5, 2.0]), 0.3, 2.7, 0.25
+    problem = jp.problems.linear_model(X, y, "squared", p.MCP(0.4, 1 / rho))
+    x = np.where(np.abs(z) > 1.6, z, soft(z, 0.4 * lam) / (1 - lam * rho))
+    capped = np.minimum(np.abs(x), 1.6)
+    objective = np.mean((X @ x - y) ** 2) / 2 + np.sum(0.4 * capped - rho * capped**2 / 2)
+    normal = X.T @ (X @ x - y) / 30 + (z - x) / lam
+    weight = {
+        "norm_sgd": 1 / (2 + 2 * lam**2 * lipschitz**2),
+        "norm_prr": (1 - 4 * lam * rho) / (2 * (1 - 2 * lam * rho + lam**2 * lipschitz**2)),
+    }[method]
+    found = measures.merit(problem, z, lam, lipschitz=lipschitz, method=method)
+    np.testing.assert_allclose(found, objective + weight * lam / 2 * normal @ normal, rtol=1e-12)

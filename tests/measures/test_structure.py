@@ -30,3 +30,9 @@ def test_sparsity_and_the_epoch_of_identification():
     assert measures.identification_epoch(np.array([0, 0, 1])) == 2
     with pytest.raises(ValueError, match="common leading axis"):
         measures.identification_epoch({"a": np.ones(3), "b": np.ones(4)})
+
+
+def test_rank_counts_the_singular_values_above_a_given_tolerance():
+    left, right = np.linalg.qr(np.random.default_rng(0).standard_normal((2, 6, 4)))[0]
+    matrix = jnp.asarray(left * [7.0, 3.0, 0.4, 0.05] @ right.T)
+    assert [measures.rank(matrix, tolerance=t) for t in (0.01, 0.3, 0.5, 4.0, 8.0)] == [4, 3, 2, 1, 0]

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import jaxprox as jp
+from tests.support import slow
 
 L1 = jp.prox.L1(0.3)
 
@@ -49,11 +50,13 @@ METHODS = {
 }
 # optax's own optimisers are closures, so their rates are not leaves; and they promote dtypes implicitly.
 CLOSURES = {"normal_map"}
+# These share most of their code with another row, so `make test` leaves them out.
+VARIANTS = {"norm_prr", "parameter_free_pgsg", "conditional", "projected"}
 # Long enough for the first outer iteration of parameter-free PGSG, and a whole number of epochs.
 STEPS = 45
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=[slow(name) if name in VARIANTS else name for name in METHODS])
 def make(request):
     if request.param in CLOSURES:
         request.getfixturevalue("standard_promotion")
@@ -108,6 +111,7 @@ def assert_close(actual, expected):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6), actual, expected)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_is_an_optax_transformation_with_a_state_of_arrays(make):
     optimizer = make(0.1, L1)
     state = optimizer.init(tree())
@@ -149,8 +153,8 @@ def test_vmap_over_seeds_and_hyperparameters(make):
     "wrap",
     [
         lambda make: optax.chain(optax.clip_by_global_norm(1e6), make(0.1, L1)),
-        lambda make: optax.inject_hyperparams(make)(0.1, L1),
-        lambda make: optax.apply_if_finite(make(0.1, L1), 3),
+        slow(lambda make: optax.inject_hyperparams(make)(0.1, L1)),
+        slow(lambda make: optax.apply_if_finite(make(0.1, L1), 3)),
         lambda make: make(optax.constant_schedule(0.1), L1),
     ],
     ids=["chain", "inject_hyperparams", "apply_if_finite", "schedule"],
@@ -179,6 +183,7 @@ def test_masked_and_partition(make):
     assert_close(run(parts, tree()), alone)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tree_map_params_finds_every_copy_of_the_parameters(make):
     params = {"a": jnp.ones(7), "b": jnp.ones(7)}
     optimizer = make(0.1, jp.prox.L1({"a": 0.1, "b": 0.2}))
@@ -186,10 +191,11 @@ def test_tree_map_params_finds_every_copy_of_the_parameters(make):
     assert {leaf.shape for leaf in jax.tree.leaves(mapped)} <= {(), (2,)}
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("standard_promotion")
 @pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32", "float64"])
 @pytest.mark.parametrize(
-    "rate", [0.1, np.float32(0.1), np.float64(0.1)], ids=["python", "float32", "float64"]
+    "rate", [0.1, slow(np.float32(0.1)), np.float64(0.1)], ids=["python", "float32", "float64"]
 )
 def test_dtypes_and_weak_types_are_stable(make, dtype, rate, x64):
     optimizer, params = make(rate, jp.prox.L1(np.float64(0.3))), tree(dtype)
@@ -220,7 +226,7 @@ def test_new_hyperparameters_do_not_retrace(name):
     assert len(traces) == 1
 
 
-@pytest.mark.parametrize("dtype", ["bfloat16", "float16", "float32"])
+@pytest.mark.parametrize("dtype", ["bfloat16", slow("float16"), slow("float32")])
 def test_an_entry_within_its_bounds_stays_there(make, dtype):
     lower, upper = jnp.asarray(1e-3, dtype), jnp.asarray(0.3, dtype)
     params = jnp.asarray(np.random.default_rng(0).uniform(2e-3, 0.29, 4000), dtype)
@@ -231,6 +237,7 @@ def test_an_entry_within_its_bounds_stays_there(make, dtype):
         assert bool(jnp.all((lower <= point) & (point <= upper)))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_bad_arguments_name_themselves(make):
     optimizer = make(0.1, L1)
     with pytest.raises(ValueError, match=r"needs `params`.*update\(grads, state, params\)"):

@@ -52,7 +52,8 @@ def test_fista_follows_a_numpy_loop(restart):
 
 
 @in_float64
-def test_proximal_gradient_follows_a_numpy_loop():
+@pytest.mark.parametrize(("options", "growth"), [({}, 1.25), ({"growth": 1.7}, 1.7)])
+def test_proximal_gradient_follows_a_numpy_loop(options, growth):
     x, rate, points, counts = START, 8.0, [], []
     for _ in range(20):
         g, count = full_gradient(x), 0
@@ -61,10 +62,10 @@ def test_proximal_gradient_follows_a_numpy_loop():
             if loss(x + move) <= loss(x) + g @ move + move @ move / (2 * rate):
                 break
             rate, count = rate / 2, count + 1
-        x, rate = x + move, 1.25 * rate
+        x, rate = x + move, growth * rate
         points.append(x)
         counts.append(count)
-    optimizer = jp.proximal_gradient(L1, initial_rate=8.0)
+    optimizer = jp.proximal_gradient(L1, initial_rate=8.0, **options)
     params, _, state = record(optimizer, full_gradient, 20, lambda k: {"value_fn": Partial(loss)})
     assert_same(params, points)
     assert list(state.backtracks) == counts and sum(counts[1:]) > 0
@@ -128,3 +129,24 @@ def test_bad_arguments():
     for make in (jp.rda, jp.fista):
         with pytest.raises(ValueError, match="`learning_rate`"):
             make(-1.0, L1)
+
+
+@in_float64
+def test_rda_follows_its_schedule():
+    x, total, points = START, 0, []
+    for k in range(1, 31):
+        rate, total = 0.3 / (1 + k) ** 0.4, total + gradient(x, k - 1)
+        points.append(x := soft(START - rate / np.sqrt(k) * total, 0.05 * rate * np.sqrt(k)))
+    assert_same(record(jp.rda(jp.schedules.polynomial(0.3, 0.4, offset=2.0), L1), gradient, 30)[0], points)
+
+
+@in_float64
+def test_fista_follows_its_schedule():
+    x, y, t, points = START, START, 1, []
+    for k in range(12):
+        rate, next_t = 0.3 / (2 + k) ** 0.4, (1 + np.sqrt(1 + 4 * t**2)) / 2
+        new = soft(y - rate * gradient(y, k), 0.05 * rate)
+        x, y, t = new, new + (t - 1) / next_t * (new - x), next_t
+        points.append(x)
+    optimizer = jp.fista(jp.schedules.polynomial(0.3, 0.4, offset=2.0), L1, restart=False)
+    assert_same(record(optimizer, gradient, 12)[1], points)

@@ -193,3 +193,24 @@ def test_the_stochastic_proximal_point_method_recovers_a_phase_at_a_long_step():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         jp.incremental_prox(0.1, steps_per_epoch=3, **{"constraint": None} | options)
+
+
+@in_float64
+def test_the_tolerance_follows_its_schedule_by_epoch():
+    v, a = np.array([2.0, 0.1, -0.2, 0.0, 0.3]), np.array([3.0, 1.0, -1.0, 0.5, 0.2])
+    tolerances = np.array([3e-2, 2e-5, 4e-9])
+    optimizer = jp.incremental_prox(
+        0.7,
+        p.Box(-0.5, 0.5),
+        2,
+        variant="conditional",
+        tolerance=lambda epoch: jnp.asarray(tolerances)[epoch],
+    )
+    exact = through(lambda y: np.clip(y, -0.5, 0.5), v, 0.7, a, 1.3)
+    update, state = jax.jit(optimizer.update), optimizer.init(v)
+    for k in range(6):
+        # Each step gets the same subproblem, and reports its own residual.
+        state = state._replace(worst_residual=np.zeros(()))
+        updates, state = update(0 * v, state, v, prox_loss=p.AbsResidual(a, 1.3))
+        assert tolerances[k // 2] / 1000 < state.worst_residual <= tolerances[k // 2]
+        np.testing.assert_allclose(v + updates, exact, rtol=0, atol=10 * tolerances[k // 2])

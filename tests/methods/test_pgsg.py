@@ -48,13 +48,17 @@ def free_rate(j, gamma):
 def test_follows_a_numpy_loop(phi, prox, free):
     center, params, reported, estimates = START, [], [], [np.inf]
     for t in range(3):
-        rules = (0.4 * (t + 1) ** -0.7, t + 44, free_rate) if free else (0.2, 12, known_rate)
+        rules = (
+            (0.4 * (t + 1) ** -0.7, t + 44, free_rate)
+            if free
+            else (0.2, 12, lambda j, g: known_rate(j, g, 1.7))
+        )
         ys, new = subproblem(center, *rules, prox, first=len(params))
         params += [*ys[:-1], new]
         reported += [center] * (len(ys) - 1) + [new]
         estimates += [estimates[-1]] * (len(ys) - 1) + [np.linalg.norm(new - center) / rules[0]]
         center = new
-    optimizer = jp.parameter_free_pgsg(phi, exponent=0.7, scale=0.4) if free else jp.pgsg(0.2, 1.0, 12, phi)
+    optimizer = jp.parameter_free_pgsg(phi, exponent=0.7, scale=0.4) if free else jp.pgsg(0.2, 1.7, 12, phi)
     actual = record(optimizer, gradient, len(params))
     assert_same(actual[0], params)
     assert_same(actual[1], reported)
@@ -87,6 +91,7 @@ def test_the_random_output_has_its_distribution_independently_in_each_trial(free
     np.testing.assert_allclose(result.params, np.array(centers)[indices], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_population_phase_retrieval_levels_off():
     """With J = 1000 and d = 50 the estimate settles near 1.3. Davis and Grimmer's table 1 has 1.5."""

@@ -26,7 +26,7 @@ REGULARIZERS = {
 each_regularizer = pytest.mark.parametrize(
     ("phi", "prox", "subgradient"), REGULARIZERS.values(), ids=REGULARIZERS
 )
-in_float64 = pytest.mark.usefixtures("x64", "standard_promotion")
+in_float64 = pytest.mark.usefixtures("x64", "standard_promotion", "quick_compilation")
 
 
 def gradient(x, k):
@@ -145,3 +145,14 @@ def test_apply_updates_does_not_overshoot_a_bound(bound, jit):
 def test_bad_arguments(build, error, message):
     with pytest.raises(error, match=message):
         build(jp.prox.L1(1.0))
+
+
+def test_half_precision_parameters_leave_the_normal_map_its_own_prox_point():
+    start, grads = np.array([0.75, -0.125, 0.0, 2.0]), np.array([0.5, 0.25, -1.5, -0.125])
+    optimizer, params = jp.norm_sgd(0.2, jp.prox.L1(0.3), LAM), jnp.asarray(start, jnp.bfloat16)
+    z, state, update = start + LAM * 0.3 * np.sign(start), optimizer.init(params), jax.jit(optimizer.update)
+    for _ in range(5):
+        z = z - 0.2 * (grads + (z - soft(z, 0.3 * LAM)) / LAM)
+        updates, state = update(jnp.asarray(grads, jnp.bfloat16), state, params)
+        params = optax.apply_updates(params, updates)
+    np.testing.assert_allclose(state.z, z, atol=1e-6)

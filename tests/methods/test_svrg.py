@@ -4,7 +4,7 @@ import pytest
 import jaxprox as jp
 from tests.support import lasso, regression, soft
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "quick_compilation")
 
 
 @pytest.mark.parametrize("linear", [True, False], ids=["linear_model", "own loss"])
@@ -41,3 +41,18 @@ def test_it_says_what_it_needs():
     optimizer = jp.prox_svrg(0.1, jp.prox.Zero(), 2)
     with pytest.raises(ValueError, match="full_value_fn"):
         optimizer.update(1.0, optimizer.init(1.0), 1.0)
+
+
+@pytest.mark.parametrize("linear", [True, False], ids=["linear_model", "own loss"])
+def test_a_short_last_batch_is_weighted_by_its_size(linear):
+    (X, y), problem, x = regression(), lasso(), np.linspace(-1, 2, 5)
+    if not linear:
+        problem = jp.Problem(lambda w, b: ((b[0] @ w - b[1]) ** 2).mean() / 2, (X, y), problem.regularizer)
+    optimizer = jp.prox_svrg(0.07, problem.regularizer, 4)
+    result = jp.solve(problem, x, optimizer, epochs=2, batch_size=9, sampling="cyclic", metrics={})
+    for _ in range(2):
+        snapshot = x
+        for rows in np.split(np.arange(30), [9, 18, 27]):
+            estimate = X[rows].T @ X[rows] @ (x - snapshot) * 4 / 30 + X.T @ (X @ snapshot - y) / 30
+            x = soft(x - 0.07 * estimate, 0.07 * 0.1)
+    np.testing.assert_allclose(result.params, x, atol=1e-10)

@@ -15,6 +15,7 @@ SIGNS, W = np.sign(Y), np.linspace(-1, 1, 5)
 S = X @ W
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(
     ("loss", "y", "values", "slopes"),
@@ -34,6 +35,7 @@ def test_losses_and_gradients_match_their_formulas(loss, y, values, slopes):
     assert problem.smooth == (loss not in ("hinge", "absolute"))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("x64")
 def test_softmax_with_weights_and_an_intercept():
     labels, weights = np.array(["b", "c", "a"] * 10), np.arange(30.0)
@@ -51,6 +53,7 @@ def test_the_logistic_loss_survives_huge_margins():
     assert (value, slope[0]) == (5e3, 0.5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("labels", [(0, 1), (1, 2), (-1, 1), (False, True), ("no", "yes"), (-3.0, -2.0)])
 def test_any_two_labels_give_the_same_model(labels):
     y = np.where(SIGNS > 0, labels[1], labels[0])
@@ -60,6 +63,7 @@ def test_any_two_labels_give_the_same_model(labels):
         np.testing.assert_array_equal(jax.jit(lambda X, y: linear_model(X, y).data[1])(X, y), SIGNS)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize(
     "convert",
     [
@@ -132,6 +136,7 @@ def test_a_problems_data_is_checked(data, message):
         jp.Problem(lambda x, batch: 0.0, data)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_large_data_is_evaluated_in_slices_with_the_same_result():
     data = np.random.default_rng(0).random((4_300, 1_000), np.float32)
     sizes = []
@@ -145,6 +150,7 @@ def test_large_data_is_evaluated_in_slices_with_the_same_result():
     np.testing.assert_allclose([value / 2, slope], data[:, 0].mean(), rtol=1e-5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("x64")
 def test_residuals_match_their_formulas():
     problem, x = linear_model(X, Y, "squared", jp.prox.L1(0.8)), soft(W, 0.4)
@@ -154,6 +160,7 @@ def test_residuals_match_their_formulas():
     np.testing.assert_allclose(jp.measures.normal_map_residual(problem, W, 0.5), normal)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("features", [256, 787])
 def test_one_long_row_has_the_right_value_and_gradient(features):
@@ -161,3 +168,13 @@ def test_one_long_row_has_the_right_value_and_gradient(features):
     value, slope = jax.value_and_grad(linear_model(row[None], [1.0], "squared").objective)(w)
     np.testing.assert_allclose(value, (row @ w - 1) ** 2 / 2, rtol=1e-12)
     np.testing.assert_allclose(slope, (row @ w - 1) * row, rtol=1e-12)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.usefixtures("x64")
+def test_traced_weights_give_the_weighted_mean():
+    weights = np.linspace(0.2, 7, 30)
+    value = jax.jit(lambda weights: linear_model(X, Y, "squared", sample_weight=weights).objective(W))(
+        weights
+    )
+    np.testing.assert_allclose(value, np.average((S - Y) ** 2 / 2, weights=weights), rtol=1e-12)

@@ -12,6 +12,8 @@ import jaxprox as jp
 from jaxprox import problems
 from tests.support import assert_trees_equal
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 KEY = jax.random.key(0)
 RANDOM = np.random.default_rng(0)
 M, A = RANDOM.random((6, 4)), RANDOM.standard_normal((5, 6, 4))
@@ -228,3 +230,22 @@ SQUARED = problems.linear_model(M, b, "squared")
 def test_bad_input_is_refused(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_the_multiclass_model_takes_weights_an_intercept_and_a_penalty():
+    problem = problems.multiclass_model(M, LABELS, jp.prox.L1(0.3), fit_intercept=True, sample_weight=b)
+    logs = scipy.special.log_softmax(M @ COEF + x[:3], axis=1)[np.arange(6), LABELS]
+    value = jax.jit(jp.Problem.objective)(problem, {"coef": COEF, "intercept": x[:3]})
+    np.testing.assert_allclose(value, np.average(-logs, weights=b) + 0.3 * np.abs(COEF).sum(), rtol=1e-5)
+
+
+def test_planted_noise_has_the_stated_scale():
+    def assert_drawn_from(name, errors):
+        assert errors.size > 500 and scipy.stats.kstest(errors.ravel(), name).pvalue > 1e-3
+
+    phase = jax.device_get(problems.planted_phase_retrieval(KEY, 3, 2000, corruption=0.4, noise=2.5))
+    errors = phase.problem.data[1] - (phase.problem.data[0] @ phase.truth) ** 2
+    assert_drawn_from("laplace", errors[np.abs(errors) > 1e-4] / 2.5)
+    trimmed = jax.device_get(problems.planted_trimmed_estimation(KEY, 1000, 3, noise=0.3))
+    (X, y), truth = trimmed.problem.data[0], trimmed.truth
+    assert_drawn_from("norm", (y - X @ truth["model"])[truth["weights"] == 1] / 0.3)

@@ -16,9 +16,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
+from tests.compilation import QUICKLY, UNOPTIMIZED
 from tests.prox.table import TABLE, S, flat
+from tests.support import slow
 
 LONGEST = max(case.size for case in TABLE.values())
+# `make test` checks every row's prox against its reference, and everything else on one row of each kind.
+SAMPLE = {"AbsResidual", "ElasticNet", "GroupL2", "Nuclear", "MCP", "Box", "Simplex", "KSparse", "Shifted"}
+SAMPLE |= {"TotalVariation1D", "Separable", "Custom"}
 STEPS = st.sampled_from([0.125, 0.5, 1.0, 1.5, 2.0, 3.0, 8.0]) | st.floats(0.125, 8, width=32)
 SCALES = st.sampled_from([0.125, 1.0, 3.0])
 POINTS = st.one_of(
@@ -26,16 +31,19 @@ POINTS = st.one_of(
     # A coarse lattice is full of zeros, ties and kinks.
     st.lists(st.integers(-4, 4), min_size=LONGEST, max_size=LONGEST).map(lambda x: S * np.array(x, float)),
 )
-QUICKLY = {"xla_backend_optimization_level": 0}
-"""For the checks of what a program means. Those of how it rounds compile as users do."""
 
 
 def noise(seed):
     return np.random.default_rng(seed).normal(size=LONGEST).astype(np.float32).astype(float)
 
 
-def rows(condition=lambda case: True):
-    chosen = [pytest.param(case, id=name) for name, case in TABLE.items() if condition(case)]
+def rows(condition=lambda case: True, quick=SAMPLE):
+    """A test for each row that meets the condition. Those that are not in `quick` are slow."""
+    chosen = [
+        (pytest.param if name in quick else slow)(case, id=name)
+        for name, case in TABLE.items()
+        if condition(case)
+    ]
     return pytest.mark.parametrize("case", chosen)
 
 
@@ -102,6 +110,7 @@ def objective(case, y, x, step):
 def test_every_public_operator_is_in_the_table():
     covered = {type(case.make(np.float32(S))).__name__ for case in TABLE.values()}
     assert covered == set(jp.prox.__all__) - {"Regularizer"}
+    assert TABLE.keys() >= SAMPLE
 
 
 def test_every_public_operator_is_in_the_manual():
@@ -111,7 +120,7 @@ def test_every_public_operator_is_in_the_manual():
 
 @pytest.mark.usefixtures("x64")
 class TestInDoublePrecision:
-    @rows(lambda case: not case.least)
+    @rows(lambda case: not case.least, quick=TABLE)
     @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
     @given(x=POINTS, other=POINTS, step=STEPS)
     def test_a_convex_prox_matches_cvxpy_and_is_firmly_nonexpansive(self, case, x, other, step):
@@ -127,7 +136,7 @@ class TestInDoublePrecision:
         gap = ours - double(case, other, step)[0]
         assert gap @ gap <= gap @ (x - other) + 1e-10
 
-    @rows(lambda case: case.least)
+    @rows(lambda case: case.least, quick=TABLE)
     @given(x=POINTS, step=STEPS)
     @example(x=np.linspace(0.1, 5, LONGEST), step=1.25)
     @example(x=np.linspace(1, 3, LONGEST), step=2.5)
@@ -179,7 +188,8 @@ class TestInDoublePrecision:
         def score(arguments):
             return flat(case.make(arguments[0]).prox(case.tree(arguments[2:]), arguments[1])) @ weights
 
-        gradient = jax.jit(jax.grad(score), compiler_options=QUICKLY)
+        lowered = jax.jit(jax.grad(score)).lower(np.zeros(2 + case.size))
+        gradient = lowered.compile(UNOPTIMIZED if "xla_cpu_small_call" in lowered.as_text() else QUICKLY)
         for seed, scale, step in [(2, 2.0, 0.6), (3, 0.4, 0.3), (4, 3.0, 2.7)]:
             arguments = np.array([S, step, *scale * noise(seed)[: case.size]])
             differences = [
@@ -239,7 +249,7 @@ def test_a_projection_rounded_to_half_precision_is_in_the_domain(case):
 
 
 @pytest.mark.parametrize(
-    "name", ["ElasticNet", "Box", "Simplex", "GroupL2", "Nuclear", "PlusQuadratic", "Rotated"]
+    "name", ["ElasticNet", "Box", "Simplex", "GroupL2", "Nuclear", slow("PlusQuadratic"), slow("Rotated")]
 )
 def test_half_precision_computes_in_single(name):
     case = TABLE[name]
@@ -288,7 +298,7 @@ def test_complex_points_keep_their_phase_or_are_refused(case):
         assert_allclose(subgradient, phase * real[2], atol=1e-5)
 
 
-@rows()
+@rows(quick=TABLE)
 def test_the_traits_are_true(case, compilations):
     phi = case.make(np.float32(S))
     assert phi.weak_convexity == pytest.approx(case.modulus) and not isinstance(phi.weak_convexity, jax.Array)

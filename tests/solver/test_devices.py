@@ -34,10 +34,12 @@ def run_processes(*argument_lists):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_host_devices():
     run_processes([])
 
 
+@pytest.mark.slow
 def test_two_processes_over_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -6,15 +6,15 @@ import pytest
 
 import jaxprox as jp
 from tests.solver.test_solve import run
-from tests.support import assert_trees_close, assert_trees_equal
+from tests.support import assert_trees_close, assert_trees_equal, slow
 
 
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        {"trials": 3, "rate": 0.02},
-        {"trials": 2, "rate": 0.5, "batch_size": None, "tol": 1e-3, "epochs": 90},
+        slow({"trials": 3, "rate": 0.02}),
+        slow({"trials": 2, "rate": 0.5, "batch_size": None, "tol": 1e-3, "epochs": 90}),
     ],
 )
 def test_the_bar_changes_nothing_and_serves_all_trials(options, capsys):
@@ -25,6 +25,7 @@ def test_the_bar_changes_nothing_and_serves_all_trials(options, capsys):
     assert "6/6" in shown or "tol" in options
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_the_bar_moves_under_jit(capsys):
     result = jax.jit(lambda: run(progress=True, trials=3, rate=0.02))()
     jax.block_until_ready(result)
@@ -34,6 +35,7 @@ def test_the_bar_moves_under_jit(capsys):
     assert_trees_close(result, run(trials=3, rate=0.02), 1e-5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_ctrl_c_stops_a_run_and_keeps_its_epochs(monkeypatch):
     from tqdm.auto import tqdm
 

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import jaxprox as jp
-from tests.support import assert_trees_close, assert_trees_equal, lasso, regression
+from tests.support import assert_trees_close, assert_trees_equal, lasso, regression, slow
 
 START = np.zeros(5, np.float32)
 
@@ -21,6 +21,7 @@ def run(rate=0.05, strength=0.1, seed=0, **options):
     return jp.solve(problem, START, jp.norm_sgd(rate, problem.regularizer), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64", "standard_promotion")
 @pytest.mark.parametrize(
     "make",
@@ -45,6 +46,7 @@ def test_the_diabetes_lasso_has_scikit_learns_solution_and_zeros(make):
     np.testing.assert_allclose(result.params, np.tile(expected, (5, 1)), atol=1e-3)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tol_stops_at_the_first_small_residual():
     result = run(0.5, batch_size=None, tol=1e-4, epochs=200)
     stop, residuals = int(result.epochs), np.asarray(result.history["residual"])
@@ -55,12 +57,14 @@ def test_tol_stops_at_the_first_small_residual():
     assert run(0.5, batch_size=None, tol=1e-4, epochs=200, metrics={}).epochs == stop
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tol_is_not_fooled_while_x_stands_still():
     problem = jp.Problem(lambda x, _: (x - 3) ** 2 / 2, regularizer=jp.prox.L1(2.0))
     result = jp.solve(problem, 0.0, jp.norm_sgd(0.01, problem.regularizer), tol=1e-3, epochs=20)
     assert result.params == 0 and result.status == jp.Status.MAX_EPOCHS
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_tol_reaches_a_stationary_point_of_a_penalty_with_no_modulus():
     # 0.5 is a fixed point for a prox of 0.1, but a prox of 1 would cut it to 0.
     problem = jp.Problem(lambda x, _: 4 * (x - 0.5) ** 2, regularizer=jp.prox.L0(0.5))
@@ -68,6 +72,7 @@ def test_tol_reaches_a_stationary_point_of_a_penalty_with_no_modulus():
     assert result.status == jp.Status.CONVERGED and result.params == pytest.approx(0.5, abs=1e-5)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("metrics", [None, {}])
 def test_a_diverging_run_returns_its_last_finite_epoch_and_spares_the_others(metrics):
     both = jax.vmap(lambda rate: run(rate, epochs=40, metrics=metrics))(jnp.array([0.05, 3.0]))
@@ -80,6 +85,7 @@ def test_a_diverging_run_returns_its_last_finite_epoch_and_spares_the_others(met
     )
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_an_infeasible_start_and_an_inf_in_the_state_are_no_divergence(standard_promotion):
     problem = jp.problems.linear_model(*regression(), "squared", jp.prox.NonNegative())
     inner = optax.chain(optax.sgd(0.1), optax.contrib.reduce_on_plateau(accumulation_size=1000))
@@ -88,6 +94,7 @@ def test_an_infeasible_start_and_an_inf_in_the_state_are_no_divergence(standard_
     assert np.isinf(result.history["objective"][0]) and np.isfinite(result.history["objective"][1:]).all()
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize(
     "options", [{"batch_size": 4}, {"batch_size": 1, "trials": 8}], ids=["in turn", "side by side"]
 )
@@ -100,6 +107,7 @@ def test_trials_are_a_vmap_over_split_keys(options):
     assert len(np.unique(result.history["objective"][:, -1])) == len(keys)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_counters_stay_unmapped_under_vmap():
     calls = []
 
@@ -120,13 +128,15 @@ def test_counters_stay_unmapped_under_vmap():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"trials": 2, "sampling": "shuffle_once"}, {"trials": 2, "sampling": "cyclic"}]
+    "options",
+    [{}, slow({"trials": 2, "sampling": "shuffle_once"}), slow({"trials": 2, "sampling": "cyclic"})],
 )
 def test_resume_is_as_if_the_run_had_never_stopped(options):
     first = run(epochs=2, **options)
     assert_trees_equal(run(epochs=4, resume=first, **options | {"key": None}), run(**options))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_resume_with_a_smaller_tol_leaves_no_gap_in_the_history():
     options = {"rate": 0.5, "batch_size": None}
     first = run(tol=1e-2, epochs=100, **options)
@@ -136,6 +146,7 @@ def test_resume_with_a_smaller_tol_leaves_no_gap_in_the_history():
     )
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_metrics_replace_the_defaults_and_may_be_arrays():
     result = run(metrics={"x": lambda x: x, "zeros": lambda x: jnp.sum(x == 0)})
     assert set(result.history) == {"x", "zeros"} and result.history["zeros"][0] == 5
@@ -143,6 +154,7 @@ def test_metrics_replace_the_defaults_and_may_be_arrays():
     assert run(epochs=0).history["objective"].shape == (1,)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("x64")
 def test_jit_and_grad():
     def final(rate, strength):
@@ -160,13 +172,14 @@ def test_jit_and_grad():
     np.testing.assert_allclose(slopes, np.array(differences) / 2e-6, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_complex_parameters_descend():
     problem = jp.Problem(lambda x, _: jnp.abs(x - (3 + 4j)) ** 2 / 2, regularizer=jp.prox.L1(1.0))
     result = jp.solve(problem, 1j, jp.norm_sgd(0.5, problem.regularizer), tol=1e-5)
     assert complex(result.params) == pytest.approx(2.4 + 3.2j, abs=1e-4)
 
 
-@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, slow(jnp.float16)])
 def test_half_precision_parameters_keep_their_dtype(dtype):
     problem = lasso()
     result = jp.solve(
@@ -181,6 +194,7 @@ def test_half_precision_parameters_keep_their_dtype(dtype):
     np.testing.assert_allclose(np.asarray(result.params, np.float32), run().params, atol=0.02)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_new_rates_strengths_keys_and_data_compile_nothing(compilations):
     keys = list(jax.random.split(jax.random.key(0), 200))
     run()
@@ -194,6 +208,8 @@ def test_new_rates_strengths_keys_and_data_compile_nothing(compilations):
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_dropped_optax_closure_frees_its_executable():
     problem = lasso()
@@ -230,6 +246,7 @@ def test_the_data_is_an_argument_and_the_program_does_not_grow():
     assert len(text(51_200, 10_000)) < 1.1 * len(text(512, 2))
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_result_prints_a_short_summary():
     assert "MAX_EPOCHS" in repr(run()) and "of 5" in repr(run())
     lines = repr(run(trials=3, rate=0.02)).splitlines()

@@ -9,7 +9,9 @@ import pytest
 import scipy.sparse
 
 import jaxprox as jp
-from tests.support import assert_trees_close, assert_trees_equal, lasso, regression, soft
+from tests.support import assert_trees_close, assert_trees_equal, key_recorder, lasso, regression, soft
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 X, Y = regression()
 START, L1 = np.zeros(5, np.float32), jp.prox.L1(0.1)
@@ -114,3 +116,16 @@ def test_divergence_keeps_the_last_finite_chunk():
 def test_bad_input(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_every_step_gets_a_key_of_its_own_and_a_resumed_run_keeps_them():
+    problem, recorder = jp.Problem(lambda x, rows: x * jnp.mean(rows)), key_recorder(12)
+
+    def run(**options):
+        return jp.solve_batches(
+            problem, 0.0, recorder, list(Y.reshape(6, 5)), chunk_size=2, metrics={}, **options
+        )
+
+    whole = run(epochs=2, key=jax.random.key(3))
+    assert whole.state[0] == len(np.unique(whole.state[1], axis=0)) == 12
+    assert_trees_equal(run(resume=run(key=jax.random.key(3))), whole)

@@ -1,5 +1,7 @@
 """Sparse data gives the iterates of dense data, on the lazy path and on the plain one."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +12,8 @@ import scipy.sparse
 import jaxprox as jp
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._engines.stepping._lazy import LazySteps
-from tests.support import assert_trees_close, uneven_matrix
+from tests.compilation import quickly
+from tests.support import assert_trees_close, slow, uneven_matrix
 
 pytestmark = pytest.mark.usefixtures("x64", "standard_promotion")
 X = uneven_matrix()
@@ -46,13 +49,19 @@ LAZY = {
 }
 
 
+# The steps are one kernel, so they are also checked as users compile them.
+@pytest.mark.parametrize(
+    "compilation", [pytest.param(quickly, id="quick"), slow(contextlib.nullcontext, id="usual")]
+)
 @pytest.mark.parametrize(("make", "phi", "batch_size"), LAZY.values(), ids=LAZY)
-def test_lazy_steps_are_the_plain_ones(make, phi, batch_size):
-    sparse, dense = both_ways(make, phi, batch_size, lazy=True)
+def test_lazy_steps_are_the_plain_ones(make, phi, batch_size, compilation):
+    with compilation():
+        sparse, dense = both_ways(make, phi, batch_size, lazy=True)
     assert 0 < np.count_nonzero(dense.params) < 240
     np.testing.assert_array_equal(sparse.params == 0, dense.params == 0)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_lazy_steps_at_the_edges_of_their_formulas():
     # A rate of 0, of prox_step and beyond it; and each strength at 0.
     for rate, l1, l2 in [
@@ -66,6 +75,7 @@ def test_lazy_steps_at_the_edges_of_their_formulas():
         both_ways(lambda phi, n, rate=rate: jp.norm_sgd(rate, phi), jp.prox.ElasticNet(l1, l2), 1, lazy=True)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_lazy_steps_with_an_intercept_weights_repeats_and_trials():
     model = {"fit_intercept": True, "sample_weight": np.arange(40.0), "loss": "huber"}
     start = {"coef": START, "intercept": 0.2}
@@ -81,6 +91,7 @@ def test_lazy_steps_with_an_intercept_weights_repeats_and_trials():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_the_lazy_path_runs_under_vmap_and_grad():
     def final(matrix, strength):
@@ -120,6 +131,7 @@ def test_large_batches_take_the_plain_step():
     assert type(stepping_engine(problem, START, jp.norm_sgd(0.5, L1), 1000, "reshuffle")) is not LazySteps
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_prox_loss_receives_the_rows_of_sparse_data():
     def fit(matrix):

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import jaxprox as jp
-from tests.support import lasso, regression, soft
+from tests.support import key_recorder, lasso, regression, soft
 
 
 def gradients_seen(size, batch_size, sampling, epochs=3):
@@ -31,6 +31,7 @@ def gradients_seen(size, batch_size, sampling, epochs=3):
     return np.asarray(result.state[1]).reshape(epochs, steps, size)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize(
     ("sampling", "size", "batch_size"),
     [
@@ -51,6 +52,7 @@ def test_each_example_counts_once_and_equally(sampling, size, batch_size):
         assert np.array_equal(step_of[0], np.arange(size) // batch_size) == (sampling == "cyclic")
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.parametrize("sampling", ["iid", "subsample"])
 def test_fresh_batches_are_full_and_uniform(sampling):
     counts = np.rint(gradients_seen(10, 4, sampling, epochs=400) * 4)
@@ -79,6 +81,7 @@ def test_an_epoch_is_the_numpy_loop(batch_size):
     np.testing.assert_allclose(result.params, x, atol=1e-10)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_short_last_batch_leaves_the_minimiser_where_it_is():
     X, y = regression(270)
@@ -92,6 +95,7 @@ def test_a_short_last_batch_leaves_the_minimiser_where_it_is():
     np.testing.assert_allclose(split.params, whole.params, atol=1e-3)
 
 
+@pytest.mark.usefixtures("quick_compilation")
 @pytest.mark.usefixtures("standard_promotion")
 def test_a_stream_draws_fresh_examples():
     stream = jp.Stream(lambda key, size: 2.0 + jax.random.normal(key, (size,)), epoch_size=1000)
@@ -107,3 +111,18 @@ def test_a_stream_draws_fresh_examples():
     assert problem.objective(result.params[0]) == pytest.approx(
         float(result.history["objective"][0, -1]), rel=1e-5
     )
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_subsampling_single_examples_draws_anew_in_each_epoch():
+    drawn = gradients_seen(10, 1, "subsample", epochs=200).argmax(2)
+    assert len(np.unique(drawn, axis=0)) == 200
+    np.testing.assert_allclose(np.bincount(drawn.ravel()), 200, atol=4 * np.sqrt(200))
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_every_step_of_every_epoch_and_trial_gets_a_key_of_its_own():
+    problem = jp.Problem(lambda x, rows: x * jnp.mean(rows), np.arange(11.0))
+    result = jp.solve(problem, 0.0, key_recorder(9), epochs=3, batch_size=4, trials=2, metrics={})
+    np.testing.assert_array_equal(result.state[0], 9)
+    assert len(np.unique(np.reshape(result.state[1], (18, 2)), axis=0)) == 18
