@@ -2,14 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 SIZE ?= default
 
-.PHONY: demo test lint docs bench notebooks
+# Installing compiles no bytecode, so the first import must keep what it compiles. Otherwise every worker,
+# subprocess and notebook would compile JAX and SciPy from source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+# Two workers with a BLAS thread per core each would only get in each other's way.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+.PHONY: demo test test-all lint docs bench notebooks
 
 demo: .venv/core
 	$(BIN)/python -m jaxprox
 
-# Two workers with a BLAS thread per core each would only get in each other's way.
 test: .venv/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/dev
+	$(PYTEST)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
