@@ -1,0 +1,155 @@
+"""The rule of `tol="auto"`: a Newton step says how far the objective and the point can still move.
+
+A gradient alone cannot tell, since along a flat valley it is tiny far from the solution. The step solves its
+linear system only down to the gradient's rounding error, so that a direction in which the objective does not
+change at all, as with a repeated column, is not mistaken for such a valley.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._engines.default._linearised import Expansion, Linear, Search, System, balanced_steps
+from jaxprox._numerics import add_scaled, as_real, descend, entrywise, epsilon, inner, like, select
+from jaxprox._pytree import PyTree
+from jaxprox.measures._smooth import prox_gap
+from jaxprox.prox import Regularizer
+
+OBJECTIVE_SHARE = 2e-5
+"""No point is settled while more than this share of the objective is in doubt, unless that is about 0."""
+_ROUNDINGS = 8
+# Closer than this costs epochs in float64, and changes no use of the answer.
+_FINEST = 1e-12
+
+
+class Rounding(NamedTuple):
+    """What the dtype can tell apart.
+
+    Attributes:
+        grads: A sample of the gradient's rounding error.
+        objective: The size of the objective: that of the loss plus that of the regulariser.
+        typical: The size of a typical term of the loss, or else of the objective.
+        slack: Any further decrease that rounding rules out.
+    """
+
+    grads: PyTree
+    objective: jax.Array
+    typical: jax.Array
+    slack: jax.Array | float = 0.0
+
+
+def accuracy(x: PyTree) -> float:
+    return max(epsilon(x), _FINEST)
+
+
+def resolution(x: PyTree, metric: PyTree) -> jax.Array:
+    """The curvature along a move of a few roundings of `x`."""
+    return (_ROUNDINGS * accuracy(x)) ** 2 * inner(x, entrywise(metric, x))
+
+
+def refine(
+    model: Expansion, regularizer: Regularizer, short: PyTree, rounding: Rounding, limit: int
+) -> tuple[PyTree, jax.Array]:
+    """A Newton step on the fixed point, and whether `model.x` is settled.
+
+    `short` are prox steps that the curvature allows. The new point may be worse, if the step changes which
+    entries are zero or on a bound. `limit` products with the Hessian may become five times as many to settle.
+    """
+
+    def attempt(carry: tuple) -> tuple:
+        count, move, turn, decrement, _ = carry
+        ahead = model._replace(x=add_scaled(model.x, 1, move), grads=add_scaled(model.grads, 1, turn))
+        more, further, gain, settled = _newton(ahead, regularizer, short, rounding, limit)
+        return count + 1, add_scaled(move, 1, more), add_scaled(turn, 1, further), decrement + gain, settled
+
+    # Even a step within rounding may free an entry that seemed held. A second one from its end finds out.
+    zeros = jax.tree.map(jnp.zeros_like, model.x)
+    start = jnp.int32(0), zeros, zeros, as_real(0, model.x), jnp.array(True)
+    _, move, turn, decrement, settled = jax.lax.while_loop(lambda c: (c[0] < 2) & c[-1], attempt, start)
+    point = _follow(model, regularizer, short, move, turn, decrement)
+    # What is left to a settled point is rounding, which must not end a zero.
+    return jax.tree.map(lambda old, new: jnp.where(settled & (old == 0), old, new), model.x, point), settled
+
+
+def _newton(
+    model: Expansion, regularizer: Regularizer, short: PyTree, rounding: Rounding, limit: int
+) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
+    """The move, the gradient's change along it, the decrement, and whether that is within rounding."""
+    x, grads, hessian, metric = model
+    eps, rho, elementwise = epsilon(x), regularizer.weak_convexity, regularizer._traits.is_elementwise
+    steps = balanced_steps(regularizer.prox, elementwise, rho, model, 1 / eps)
+    # A prox that jumps would leave a local minimum on a long step.
+    steps = jax.tree.map(lambda long, one: jnp.where(jnp.isinf(rho), like(one, long), long), steps, short)
+    target = descend(x, steps, grads)
+    image, jacobian = _linearize_prox(regularizer, target, steps)
+    system, gap = System(jacobian, hessian, steps, metric), prox_gap(x, grads, steps, target, image)
+
+    def error(sample: jax.Array, g: jax.Array, lost: jax.Array, v: jax.Array, p: jax.Array) -> jax.Array:
+        size = eps * (jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, lost)))
+        signs = jnp.cos(2.4 * jnp.arange(g.size, dtype=size.dtype)).reshape(g.shape)
+        return sample + like(signs * size, g)
+
+    errors = jax.tree.map(error, rounding.grads, grads, entrywise(steps, x, -1), target, image)
+    noise = system.square(jacobian(errors))
+    size, typical, slack = (like(value, noise) for value in rounding[1:])
+    hum = accuracy(x) ** 2 * typical
+    floor = resolution(x, metric) + slack + hum
+    vanishes = jnp.maximum(size, noise) <= floor
+    # A valley may hide below a loud noise. Then the search goes on, and the noise may deny the verdict.
+    audible = jnp.where(vanishes, 16 * noise, jnp.minimum(16 * noise, 1e-9 * size)) + hum
+    floor += 16 * noise
+
+    held, pull = system.reduce(jax.tree.map(jnp.negative, gap))
+    right = jacobian(pull)
+
+    def goes_on(now: Search) -> jax.Array:
+        useful = (now.iterations < limit) & (now.size > eps * system.square(right))
+        deciding = (now.iterations < 5 * limit) & (now.gain <= floor)
+        return now.definite & (now.size > audible) & (useful | deciding)
+
+    found = system.search(right, goes_on)
+    move = add_scaled(held, 1, jacobian(found.point))
+    turn = hessian(move)
+    decrement = jnp.maximum(-inner(move, entrywise(steps, gap, -1)), inner(move, turn))
+    certain = vanishes | (decrement + noise <= OBJECTIVE_SHARE * size)
+    return move, turn, decrement, found.definite & (decrement <= floor) & certain
+
+
+def _linearize_prox(regularizer: Regularizer, target: PyTree, steps: PyTree) -> tuple[PyTree, Linear]:
+    """The prox and its Jacobian. With 0 for one that is unknown, the step is a proximal gradient step."""
+    try:
+        image, jacobian = jax.linearize(lambda point: regularizer.prox(point, steps), target)
+        jax.eval_shape(jacobian, target)
+    except (TypeError, ValueError, NotImplementedError):  # a user's own prox need not have a derivative
+        return regularizer.prox(target, steps), lambda v: jax.tree.map(jnp.zeros_like, v)
+    return image, lambda v: jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0, leaf), jacobian(v))
+
+
+def _follow(
+    model: Expansion,
+    regularizer: Regularizer,
+    short: PyTree,
+    move: PyTree,
+    turn: PyTree,
+    decrement: jax.Array,
+) -> PyTree:
+    """Goes along `move` to its end, or to a kink beyond which the objective rises. Ends with a prox."""
+
+    def probe(length: jax.Array) -> tuple[PyTree, jax.Array]:
+        point, grads = add_scaled(model.x, length, move), add_scaled(model.grads, length, turn)
+        target = descend(point, short, grads)
+        image = regularizer.prox(target, short)
+        slope = inner(move, entrywise(short, prox_gap(point, grads, short, target, image), -1))
+        lost = inner(*(jax.tree.map(jnp.abs, tree) for tree in (move, entrywise(short, target, -1))))
+        return image, slope <= 0.1 * decrement + 4 * epsilon(point) * lost
+
+    def halve(carry: tuple) -> tuple:
+        count, low, high, point = carry
+        middle = jnp.where(count == 0, high, jnp.sqrt(low) * jnp.sqrt(high))
+        image, falls = probe(middle)
+        point = select(falls & (count > 0), point, image)
+        return count + 1, jnp.where(falls, middle, low), jnp.where(falls, high, middle), point
+
+    start = jnp.int32(0), jnp.full_like(decrement, 1e-18), jnp.ones_like(decrement), model.x
+    return jax.lax.while_loop(lambda carry: (carry[0] < 22) & (carry[1] < 1), halve, start)[-1]
