@@ -99,3 +99,19 @@ def test_solodovs_sequences_are_their_formulas():
     decay = (4 / (4 + K)) ** 1.2
     expected = 0.3 / (4 + K) ** 0.6, 0.3 / (4 / 2 ** (1 / 0.6) + K) ** 0.6, 0.9 * decay, 1e-3 * decay
     assert_allclose([rule(K) for rule in rules], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("lipschitz", "inner", "final"),
+    # `mu = 0.5`, `m = 0.3 * 0.4²`, and 5 copies. Noise sets both lengths, or the least that the proofs allow.
+    [
+        (0.7, 576 * 24 * 1.4**2 / 0.048, 2304 * 1.4**2 / 0.048 * 5 / 0.07),
+        (1e-4, 275, 275 * np.sqrt(5 / 0.07)),
+    ],
+)
+def test_budgets_are_their_formulas(lipschitz, inner, final):
+    budget = s.pgsg_budget(0.3, 0.07, lipschitz=lipschitz, weak_convexity=2.0, gap=1.7, prox_step=0.4)
+    assert budget.copies == 5
+    found = np.array([budget.inner_steps, budget.outer_steps, budget.final_steps])
+    # Each is rounded up to a whole number.
+    assert_allclose(found - 0.5, [inner, 8 * 1.7 * 24 / (0.5 * 0.048), final], rtol=0, atol=0.5 + 1e-6)
