@@ -19,27 +19,37 @@ With them XLA aborts on a few programs that hold a loop from `as_kernel`, such a
 
 if _ADDS_OPTIONS:
     QUICKLY["xla_cpu_use_fusion_emitters"] = False
-    # It is part of `jit`'s cache key, so that no test inherits a program that was compiled the other way.
-    _is_quick = jax.make_user_context(False)
+
+# It is part of `jit`'s cache key, so that no test inherits a program that was compiled the other way.
+_is_quick = jax.make_user_context(False) if hasattr(jax, "make_user_context") else None
+
+
+def _adding_options():
+    from jax._src import compiler
+
+    usual = compiler.get_compile_options
+
+    def options(*args, env_options_overrides=None, **keywords):
+        return usual(*args, env_options_overrides=QUICKLY | dict(env_options_overrides or {}), **keywords)
+
+    return mock.patch.object(compiler, "get_compile_options", options)
 
 
 @contextlib.contextmanager
-def quickly():
-    """Compiles everything within it cheaply."""
-    if _ADDS_OPTIONS:
-        from jax._src import compiler
-
-        usual = compiler.get_compile_options
-
-        def options(*args, env_options_overrides=None, **keywords):
-            return usual(*args, env_options_overrides=QUICKLY | dict(env_options_overrides or {}), **keywords)
-
-        with mock.patch.object(compiler, "get_compile_options", options), _is_quick(True):
-            yield
-        return
+def _without_optimizations():
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", True)
     try:
         yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
+
+
+@contextlib.contextmanager
+def quickly():
+    """Compiles everything within it cheaply, if JAX can keep such programs apart from the others."""
+    if _is_quick is None:
+        yield
+        return
+    with _is_quick(True), _adding_options() if _ADDS_OPTIONS else _without_optimizations():
+        yield

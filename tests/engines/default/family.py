@@ -121,7 +121,11 @@ def optimum(case):
     height = {"squared": unit**2, "huber": unit**2}.get(case.loss, unit)
     scales = np.maximum(X.std(0), 1.0)
     z, b = cp.Variable(FEATURES), cp.Variable()
-    t, scores, w = (y - level * regression) / unit, (X - X.mean(0)) / scales @ z + b, cp.multiply(z, 1 / scales)
+    t, scores, w = (
+        (y - level * regression) / unit,
+        (X - X.mean(0)) / scales @ z + b,
+        cp.multiply(z, 1 / scales),
+    )
     losses = {
         "squared": lambda: (scores - t) ** 2 / 2,
         "huber": lambda: cp.huber(scores - t, 0.5) / 2,
@@ -181,4 +185,6 @@ def problem(case, dtype, own=False, strength=None, penalised=True):
         return jp.Problem(loss, (X, y, weights), jp.prox.Separable({"coef": phi, "intercept": None}))
     phi = PENALTIES[case.penalty](strength) if penalised else None
     options = {"quantile": QUANTILE} if case.loss == "quantile" else {"delta": case.unit / 2}
-    return jp.problems.linear_model(X, y, case.loss, phi, fit_intercept=True, sample_weight=weights, **options)
+    return jp.problems.linear_model(
+        X, y, case.loss, phi, fit_intercept=True, sample_weight=weights, **options
+    )

@@ -109,7 +109,9 @@ def test_nearly_collinear_columns_give_the_answer_or_a_warning(dtype, gap):
 def test_the_least_variance_of_small_returns():
     cp = pytest.importorskip("cvxpy")
     random = np.random.default_rng(0)
-    C = np.cov((random.standard_normal((250, 10)) * random.uniform(0.5, 2, 10) + random.normal(size=(250, 1))).T)
+    C = np.cov(
+        (random.standard_normal((250, 10)) * random.uniform(0.5, 2, 10) + random.normal(size=(250, 1))).T
+    )
     small = (0.002**2 * C).astype(np.float32)
     problem = jp.Problem(lambda w, _: w @ small @ w, None, jp.prox.Simplex())
     result, w = jp.solve(problem, np.full(10, 0.1, np.float32), tol="auto"), cp.Variable(10)
@@ -170,7 +172,9 @@ def test_a_prox_without_a_derivative_settles():
     def project(x):
         return jax.pure_callback(lambda x: np.maximum(x, 0), x, x)
 
-    problem = jp.Problem(lambda x, _: jnp.sum((x - jnp.array([2.0, -1.0])) ** 2), None, jp.prox.Projection(project))
+    problem = jp.Problem(
+        lambda x, _: jnp.sum((x - jnp.array([2.0, -1.0])) ** 2), None, jp.prox.Projection(project)
+    )
     result = jp.solve(problem, jnp.ones(2), tol="auto")
     assert result.status == CONVERGED
     np.testing.assert_allclose(result.params, [2, 0], atol=1e-5)
