@@ -120,8 +120,8 @@ def max_strength(problem: Problem, params: PyTree, regularizer: Family) -> jax.A
     """The smallest strength that zeroes every penalised entry: the largest that is worth trying.
 
     The entries that are not penalised, such as an intercept, are fitted first. For a nonconvex regulariser it
-    is the strength from which zero is stationary. Where examples tie on a kink, as under the hinge loss with an
-    intercept, it may be larger than needed. To `grad` it is a constant. The arguments are as for
+    is the strength from which zero is stationary. Where examples tie on a kink, as under the hinge loss with
+    an intercept, it may be larger than needed. To `grad` it is a constant. The arguments are as for
     `regularization_path`.
 
     Examples:

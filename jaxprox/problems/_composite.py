@@ -54,8 +54,8 @@ def composite(
         residual: `residual(params, batch)`: a smooth function that gives an array, or a tree of arrays, with
             a row for each example of the batch.
         data: As for `Problem`. With `None`, the batch is `None` and its size is 1.
-        outer: A penalty on the residuals, such as `L1(1.0)` or `GroupL2(1.0, axis=1)`. For minibatches it must
-            be a sum over the rows.
+        outer: A penalty on the residuals, such as `L1(1.0)` or `GroupL2(1.0, axis=1)`. For minibatches it
+            must be a sum over the rows.
         regularizer: `phi`.
 
     Examples:
@@ -70,7 +70,7 @@ def composite(
     check_regularizer("outer", outer)
     if outer._traits.is_set and not outer._traits.is_finite:
         raise ValueError(
-            f"`outer` must be a penalty, got the set {outer!r}. `MoreauEnvelope` of a set penalises the distance "
-            "from it."
+            f"`outer` must be a penalty, got the set {outer!r}. `MoreauEnvelope` of a set penalises the "
+            "distance from it."
         )
     return Problem(_Composite(residual, outer), data, regularizer, smooth=False)

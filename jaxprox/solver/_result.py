@@ -97,15 +97,14 @@ class Result(Node):
                 f"The {culprit} at the start is not finite.",
                 "Start elsewhere. A norm has no gradient at 0: make it the regulariser, if you can.",
             )
-        if objective is not None and objective[epochs] < -1e6 * (1 + abs(objective[0])):
+        if self.method:
             return (
-                "The objective fell without bound.",
-                "Check the loss's sign, or add a constraint or a stronger penalty.",
+                f"In epoch {epochs + 1} the objective fell without bound, or a value became NaN or infinite.",
+                "Check that the objective has a least value, and that the loss and its gradient are finite.",
             )
-        advice = "Check that the objective is bounded below" if self.method else "Lower the learning rate"
         return (
             f"A value became NaN or infinite in epoch {epochs + 1}.",
-            f"{advice}, and make sure that the loss and its gradient are finite at the start.",
+            "Lower the learning rate, and check that the loss and its gradient are finite at the start.",
         )
 
 

@@ -26,9 +26,7 @@ def default_engine(problem: Problem, params: PyTree, mesh: Mesh | None, judges: 
     sizes = _working_set_sizes(problem, dtypes)
     if problem.smooth:
         return Automatic(sizes, mesh, judges=judges)
-    return Multipliers(
-        Automatic(sizes, mesh, judges=judges or bool(__import__("os").environ.get("JUDGE"))), judges=judges
-    )
+    return Multipliers(Automatic(sizes, mesh, judges=judges), judges=judges)
 
 
 def _working_set_sizes(problem: Problem, dtypes: set[Any]) -> tuple[int, ...]:

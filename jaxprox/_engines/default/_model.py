@@ -1,11 +1,15 @@
 """Minimises the model of a Newton step: a small dense quadratic plus the regulariser."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._accelerated import accelerate, fresh_pace, shortest_step
 from jaxprox._engines.default._linearised import Expansion
-from jaxprox._engines.default._stopping import Rounding, refine
+from jaxprox._engines.default._stopping import Rounding, accuracy, refine
 from jaxprox._numerics import epsilon
 from jaxprox.prox import Regularizer
 
@@ -13,8 +17,45 @@ _ROUNDS = 3
 _PENALTIES, _STEPS = 12, 25
 
 
+class Gram(NamedTuple):
+    """A positive definite `matrix`, and a product with it that may be more accurate than its entries are."""
+
+    matrix: jax.Array
+    times: Callable[[jax.Array], jax.Array]
+
+
+def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
+    """`block.T @ block`, with a share `ridge` added to its diagonal, and `usual` where that is below `least`.
+
+    Rounding the entries hides a valley whose curvature is below `eps`, which in float32 is that of columns
+    that agree to three digits. A `precise` product then comes from a second pass, over the whitened block.
+    """
+    eps, bare = epsilon(block), _dot(block.T, block)
+    seen, eye = jnp.diagonal(bare) > least, jnp.eye(len(bare), dtype=bare.dtype)
+    diagonal = jnp.where(seen, jnp.diagonal(bare), usual)
+    added = jnp.where(seen, (ridge + 64 * eps**2) * diagonal, usual)
+    matrix = bare + jnp.diag(added + 8 * eps * diagonal)
+    if not precise or accuracy(block) > eps:
+        return Gram(matrix, functools.partial(_dot, matrix))
+
+    scales = jnp.sqrt(diagonal)
+    lower = jnp.linalg.cholesky(bare / scales[:, None] / scales[None] + 1e-4 * eye)
+
+    def whiten() -> tuple[jax.Array, jax.Array]:
+        white = jax.scipy.linalg.solve_triangular(lower, (block / scales[None]).T, lower=True)
+        return lower.T * scales[None], _dot(white, white.T)
+
+    flat = jnp.any(seen & (jnp.diagonal(lower) ** 2 < 2e-3)) & jnp.isfinite(lower).all()
+    outer, middle = jax.lax.cond(flat, whiten, lambda: (eye, matrix - jnp.diag(added)))
+    return Gram(matrix, lambda v: _dot(_dot(middle, _dot(outer, v)), outer) + added * v)
+
+
+def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
 def minimise_model(
-    hessian: jax.Array,
+    hessian: Gram,
     slope: jax.Array,
     start: jax.Array,
     regularizer: Regularizer,
@@ -24,11 +65,9 @@ def minimise_model(
 
     Given the `rounding`, it also follows flat valleys to their end, and says whether `start` is settled.
     """
-    diagonal, elementwise = jnp.diagonal(hessian), regularizer._traits.is_elementwise
+    matrix, product = hessian
+    diagonal, elementwise = jnp.diagonal(matrix), regularizer._traits.is_elementwise
     metric = diagonal if elementwise else diagonal.max()
-
-    def product(move: jax.Array) -> jax.Array:
-        return jnp.matmul(hessian, move, precision="highest")
 
     def model(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         gradient = slope + product(point - start)
@@ -36,7 +75,7 @@ def minimise_model(
 
     def improve(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         if not elementwise:
-            point = _split(hessian, model(point)[1], point, regularizer)
+            point = _split(matrix, model(point)[1], point, regularizer)
         point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), 1000, 0.01)
         return point, shortest_step(metric, pace)
 

@@ -6,10 +6,9 @@ With the multipliers `u` and the smoothing `mu`, the default solver takes an epo
 
 Once it has gone far enough, `u <- v` and `mu` shrinks. The fixed points `v = u` are the exact stationary
 points for every `mu`. The slopes `v` are a subgradient of `h` near `c(x)`, and the `gap` says how near: for a
-convex problem whose gradient condition holds with `v`, it bounds the distance of the objective from its least.
+convex problem whose gradient condition holds with `v`, it bounds how far the objective is above its least.
 """
 
-import os
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -19,16 +18,17 @@ import numpy as np
 from jaxprox._engines._base import Engine, Keys, Verdict
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame
-from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
 from jaxprox._numerics import add_scaled, as_real, epsilon, inner, jitter, select, subtract, total
 from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._kinked import KinkedLoss, nearest_and_slopes
 from jaxprox.problems._problem import Problem
 
-_SHRINK = float(os.environ.get("SHRINK", 0.4))
-_KAPPA = float(os.environ.get("KAPPA", 1.0))
+_SHRINK = 0.4
 # The kinks are rounded off over at least this many roundings of a residual.
 _LEAST_WIDTH = 1000
+_NEWTON_STEPS, _EASY = 16, 3
+_FINEST = 1e-11
 
 
 class MultiplierState(NamedTuple):
@@ -107,60 +107,64 @@ class Multipliers(Engine):
         return self.inner.prox_length(state.inner)
 
     def epoch(self, problem: Problem, params: PyTree, state: Split, keys: Keys) -> tuple[PyTree, Split]:
-        multipliers, smoothing, phi = state.multipliers, state.smoothing, problem.regularizer
-        point, working = self._smoothed(multipliers, smoothing).epoch(problem, state.point, state.inner, keys)
-        residuals, changes = jax.jvp(self._residuals, (point,), (jitter(point),))
-        slopes, gap = self._slopes_and_gap(residuals, multipliers, smoothing)
-        change, steepness = subtract(slopes, multipliers), _mean_size(self._outer.subgradient(residuals))
-        steepness = as_real(jnp.maximum(steepness, _mean_size(slopes)), point)
-        grain = as_real(accuracy(point) * (_mean_size(changes) + _typical_size(residuals)), point)
+        point, working, steps, ready = self._descend(state, keys)
+        residuals, grain = self._residuals(point), self._grain(point, point)
+        slopes, gap = self._slopes_and_gap(residuals, state.multipliers, state.smoothing)
+        pull = as_real(_mean_size(slopes), point)
+        steepness = jnp.maximum(as_real(_mean_size(self._outer.subgradient(residuals)), point), pull)
 
-        # The inner problem is solved far enough when less is left of it than the multipliers will gain.
-        ready = working.verdict.settled | (
-            working.progress <= _KAPPA * smoothing * self._mean(change, change)
+        # A narrow smoothing speeds the multipliers, and slows the steps between their updates.
+        factor = jnp.where(
+            steps <= _EASY, _SHRINK, jnp.where(steps <= 2 * _EASY, _SHRINK**0.5, jnp.ones_like(pull))
         )
-        # Slopes far below the outer function's show a smoothing that is far too wide.
-        factor = jnp.clip(
-            jnp.nan_to_num(as_real(_mean_size(slopes), point) / steepness, nan=1), 1e-2, _SHRINK
-        )
-        least = _LEAST_WIDTH * grain / as_real(_typical_size(slopes), point)
-        narrower = jnp.clip(jnp.nan_to_num(least, nan=jnp.inf), factor * smoothing, smoothing)
-        multipliers, smoothing = select(ready, (slopes, narrower), (multipliers, smoothing))
+        # Slopes far below those of `h` show one that is far too wide.
+        factor = jnp.where(pull < _SHRINK * steepness, jnp.maximum(pull / steepness, 1e-2), factor)
+        least = jnp.nan_to_num(_LEAST_WIDTH * grain / as_real(_typical_size(slopes), point), nan=jnp.inf)
+        narrower = jnp.clip(least, factor * state.smoothing, state.smoothing)
+        multipliers, smoothing = select(ready, (slopes, narrower), (state.multipliers, state.smoothing))
 
         new = self.frame.outward(point)
-        loss, penalty = self._loss_at(new), as_real(phi.value(point), point)
-        objective, best = as_real(loss, point) + penalty, as_real(state.loss, point) + phi.value(params)
-        size = jnp.abs(as_real(loss, point)) + jnp.abs(penalty)
-        floor = 4 * grain * steepness * (_count(residuals) / self._rows)
-        # Rounding a large intercept may cost more than all the rest.
-        lost = as_real(loss - self._outer.value(residuals) / self._rows, point)
-        coarse = (
-            floor
-            + 2
-            * epsilon(point)
-            * _mean_size(jax.jvp(self._residuals, (point,), (jitter(new),))[1])
-            * steepness
+        loss, penalty = self._loss_at(new), as_real(problem.regularizer.value(point), point)
+        size, per_grain = (
+            jnp.abs(as_real(loss, point)) + jnp.abs(penalty),
+            4 * steepness * (_count(slopes) / self._rows),
         )
-        certain = (gap + jnp.maximum(lost, 0) <= 4 * OBJECTIVE_SHARE * size) | (size <= coarse)
-        settled = working.verdict.settled & (gap <= floor) & certain
-        kept = (objective > best + floor + 4 * epsilon(point) * size) & ~settled
-        params, loss = select(kept, (params, state.loss), (new, loss))
+        # Rounding a large intercept may cost more than all the rest.
+        lost = jnp.maximum(as_real(loss - self._outer.value(residuals) / self._rows, point), 0)
+        certain = (gap + lost <= 4 * OBJECTIVE_SHARE * size) | (size <= per_grain * self._grain(point, new))
+        settled = working.verdict.settled & (gap <= per_grain * grain) & certain
+        rise = as_real(loss - state.loss, point) + penalty - problem.regularizer.value(params)
+        worse = (rise > per_grain * grain + 4 * epsilon(point) * size) & ~settled
+        params, loss = select(worse, (params, state.loss), (new, loss))
 
+        verdict = Verdict(settled & self.judges, working.verdict.failed)
         working = self._smoothed(multipliers, smoothing).refit(point, working)
         gap = self._slopes_and_gap(residuals, multipliers, smoothing)[1]
-        verdict = Verdict(settled & self.judges, working.verdict.failed)
-        jax.debug.print(
-            "obj {} gap {} floor {} mu {} ready {} set {} prog {} damp {}",
-            objective,
-            gap,
-            floor,
-            smoothing,
-            ready,
-            working.verdict.settled,
-            working.progress,
-            working.state.damping,
-        ) if os.environ.get("DBG") else None
         return params, Split(point, multipliers, smoothing, working, loss, gap, verdict)
+
+    def _descend(self, state: Split, keys: Keys) -> tuple[PyTree, Working, jax.Array, jax.Array]:
+        """Inner epochs, until less is left of the smooth problem than new multipliers would gain."""
+        engine = self._smoothed(state.multipliers, state.smoothing)
+
+        def step(carry: tuple) -> tuple:
+            point, working, count, _ = carry
+            own = keys._replace(batches=jax.random.fold_in(keys.batches, count))
+            point, working = engine.epoch(engine.frame.problem, point, working, own)
+            slopes, _ = self._slopes_and_gap(self._residuals(point), state.multipliers, state.smoothing)
+            change = subtract(slopes, state.multipliers)
+            near = working.progress <= state.smoothing * as_real(self._mean(change, change), point)
+            return point, working, count + 1, working.verdict.settled | near
+
+        def goes_on(carry: tuple) -> jax.Array:
+            # An accelerated epoch is a hundred steps already.
+            return ~carry[-1] & (carry[2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
+
+        return jax.lax.while_loop(goes_on, step, (state.point, state.inner, jnp.int32(0), jnp.array(False)))
+
+    def _grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
+        """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
+        residuals, changes = jax.jvp(self._residuals, (point,), (jitter(rounded),))
+        return max(epsilon(point), _FINEST) * as_real(_mean_size(changes) + _typical_size(residuals), point)
 
     @property
     def _loss(self) -> KinkedLoss:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._centring import Frame
-from jaxprox._engines.default._model import minimise_model
+from jaxprox._engines.default._model import gram, minimise_model
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, Rounding, accuracy, resolution
 from jaxprox._numerics import epsilon, like, select
 from jaxprox._pytree import PyTree
@@ -113,22 +113,20 @@ def newton_step(
         grain = bends.sum() * (eps * loss.split(params, X.shape[1])[1]) ** 2
         pending = intercept_grad * (intercept_grad / bends.sum())
     block = block * jnp.sqrt(weights)[:, None]
-    hessian = jnp.matmul(block.T, block, precision="highest")
-    # A feature that the sample missed gets its typical curvature. The ridge covers the product's rounding.
-    diagonal = jnp.diagonal(hessian)
-    seen = diagonal > 16 * (eps * centre) ** 2 * weights.sum()
-    diagonal = jnp.where(seen, diagonal * (1 + 8 * eps + damping), scales.features[chosen] * bends.sum())
-    hessian = jnp.where(jnp.eye(size, dtype=bool), diagonal[None], hessian)
+    # A feature that the sample missed gets its typical curvature. A ridge would hide a valley from the rule.
+    least, usual = 16 * (eps * centre) ** 2 * weights.sum(), scales.features[chosen] * bends.sum()
+    judges = typical is not None
+    hessian = gram(block, damping * jnp.minimum(damping, 1) if judges else damping, least, usual, judges)
 
     magnitude = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets))) + jnp.abs(penalty.value(start))
-    floor = resolution(start, diagonal) + grain
+    floor = resolution(start, jnp.diagonal(hessian.matrix)) + grain
     rounding = None
     if typical is not None:
         errors = _gradient_error(problem, fit)[chosen]
         rounding = Rounding(errors, magnitude, typical, eps**0.5 * grain)
     solution, prox_length, settled = minimise_model(hessian, slope, start, penalty, rounding)
     move = solution - start
-    expected = jnp.vdot(move, jnp.matmul(hessian, move, precision="highest")) + pending
+    expected = jnp.vdot(move, hessian.times(move)) + pending
     if intercept is not None:
         intercept = intercept - intercept_grad / bends.sum() - jnp.vdot(centre, move)
     if typical is not None:
@@ -137,7 +135,7 @@ def newton_step(
         settled &= (pending <= 8 * OBJECTIVE_SHARE * magnitude) | (
             magnitude <= 4 * floor + accuracy(coef) ** 2 * unit
         )
-        settled &= (pending <= floor + (8 * accuracy(coef)) ** 2 * unit) & (damping <= 1)
+        settled &= (pending <= floor + (8 * accuracy(coef)) ** 2 * unit) & (damping <= 1e-2)
 
     target = frame.outward(loss.join(coef.at[chosen].set(solution), intercept))
     noise = 16 * eps * magnitude + jnp.sqrt(floor - grain) * jnp.sqrt(magnitude) + floor
@@ -227,7 +225,9 @@ def _search(
         length = jax.lax.fori_loop(0, 12, halve, (jnp.full_like(drop, 1e-20), one))[0]
         # Without convexity the slopes promise nothing.
         length = jax.lax.while_loop(
-            lambda t: (t > 0) & ~(objective(t) <= before + noise), lambda t: jnp.where(t > 1e-4, t / 4, 0), length
+            lambda t: (t > 0) & ~(objective(t) <= before + noise),
+            lambda t: jnp.where(t > 1e-4, t / 4, 0),
+            length,
         )
         return length, scores_at(frame, point(length))
 
