@@ -86,7 +86,7 @@ class Result(Node):
             if still and self.method:
                 return (
                     "All epochs ran, and the objective has stopped changing.",
-                    'Use `tol="auto"`. If that is not met either, use float64, or centre and scale the data.',
+                    'If `tol="auto"` is not met, use float64, or centre and scale the data.',
                 )
             return "All epochs ran.", "If it is still improving, raise `epochs` or pass `resume=result`."
         if epochs == 0 and residual is not None and not np.isfinite(residual[0]):

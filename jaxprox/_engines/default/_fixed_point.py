@@ -68,7 +68,8 @@ def _with_derivatives(problem: Problem, x: PyTree) -> PyTree:
         _, push = partial_jvp(lambda values: advance(values, x, steps), (constants,), (tangents[2],))
         grads, hessian = jax.linearize(lambda point: oracle(constants[0], point)[1], x)
         _, jacobian = jax.linearize(lambda point: prox(constants[1], point, steps), descend(x, steps, grads))
-        return x, _invert(System(jacobian, hessian, steps, near.metric), push)
+        metric = jax.lax.stop_gradient(System.of(jacobian, steps, near, elementwise).metric)
+        return x, _invert(System(jacobian, hessian, steps, metric), push)
 
     rho = jnp.asarray(phi.weak_convexity).astype(dtype)
     return solution(x, rho, (of_loss, of_prox))
@@ -120,9 +121,11 @@ def _solve_or_nan(system: System, pull: PyTree) -> PyTree:
     u = system.search(right, goes_on).best
     kept = system.jacobian(u)
     # What rounding leaves in the residual: that of the products, and of a `pull` that `P` nearly cancels.
-    products = eps**2 * inner(kept, entrywise(system.metric, kept))
+    products = eps**2 * (
+        inner(kept, entrywise(system.metric, kept)) + system.square(entrywise(system.steps, kept, -1))
+    )
     scale = size + eps * system.square(pull)
     residual = system.square(subtract(right, system.symmetric(u)))
-    solved = (residual <= max(eps ** (4 / 3), 1e-16) * scale + 256 * products) & (products <= 1e-5 * scale)
+    solved = (residual <= max(eps ** (4 / 3), 1e-16) * scale + 256 * products) & (products <= 1e-6 * scale)
     solved |= size <= 256 * eps**2 * system.square(pull)
     return jax.tree.map(lambda leaf: leaf * like(jnp.where(solved, 1, jnp.nan), leaf), kept)

@@ -11,7 +11,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._numerics import add_scaled, descend, entrywise, epsilon, inner, largest, like, select, subtract
+from jaxprox._numerics import (
+    add_scaled,
+    descend,
+    entrywise,
+    epsilon,
+    inner,
+    jitter,
+    largest,
+    like,
+    select,
+    subtract,
+)
 from jaxprox._pytree import PyTree, Scalar
 
 Linear = Callable[[PyTree], PyTree]
@@ -51,6 +62,24 @@ class System(NamedTuple):
     hessian: Linear
     steps: PyTree
     metric: PyTree
+
+    @classmethod
+    def of(cls, jacobian: Linear, steps: PyTree, model: Expansion, elementwise: bool) -> "System":
+        if elementwise:
+            return cls(jacobian, model.hessian, steps, model.metric)
+        # Where the loss is nearly flat, the curvature is that of the regulariser or of entries tied to it.
+        probe = jitter(jax.tree.map(jnp.ones_like, model.x))
+        along = jnp.nan_to_num(inner(model.x, entrywise(model.metric, model.x)) / inner(model.x, model.x))
+
+        def stiffen(d: jax.Array, held: jax.Array) -> jax.Array:
+            return jnp.maximum(d, jnp.minimum(jnp.abs(held) / like(steps, d), like(along, d)))
+
+        return cls(
+            jacobian,
+            model.hessian,
+            steps,
+            jax.tree.map(stiffen, model.metric, subtract(probe, jacobian(probe))),
+        )
 
     def forward(self, v: PyTree) -> PyTree:
         return subtract(v, self.jacobian(descend(v, self.steps, self.hessian(v))))

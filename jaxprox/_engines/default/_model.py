@@ -90,7 +90,7 @@ def minimise_model(
         rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new) - before
         point = jnp.where(rise <= 4 * epsilon(point) * jnp.abs(before), new, point)
         # Without convexity, a long step may still find a better basin.
-        done = settled & (regularizer.weak_convexity == 0)
+        done = (settled & (regularizer.weak_convexity == 0)) | (count == _ROUNDS - 1)
         point, length = jax.lax.cond(done, lambda: (point, length), lambda: improve(point))
         return count + 1, point, length, jnp.where(count == 0, settled, first), settled
 

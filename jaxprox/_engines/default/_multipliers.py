@@ -28,7 +28,7 @@ _SHRINK = 0.4
 # The kinks are rounded off over at least this many roundings of a residual.
 _LEAST_WIDTH = 1000
 _NEWTON_STEPS, _EASY = 16, 3
-_FINEST = 1e-11
+_FINEST = 1e-9
 
 
 class MultiplierState(NamedTuple):
@@ -60,6 +60,22 @@ class Split(NamedTuple):
         return self.inner.fit
 
 
+class _Tangent(NamedTuple):
+    """The plane of the slopes `v`, which touches `h` near the residuals.
+
+    Attributes:
+        gap: A bound on how far the loss lies above it.
+        sensitivity: A bound on the loss's change, if the residuals change by 1 on average.
+        share: The size of the slopes over that of a subgradient at the residuals.
+    """
+
+    residuals: PyTree
+    slopes: PyTree
+    gap: jax.Array
+    sensitivity: jax.Array
+    share: jax.Array
+
+
 class Multipliers(Engine):
     """`inner` works on the centred problem of `frame`, so that no epoch rounds a large intercept."""
 
@@ -71,25 +87,26 @@ class Multipliers(Engine):
     def prepare(self, problem: Problem, params: PyTree) -> "Multipliers":
         if self.frame is not None:
             return self
-        inner = self.inner.prepare(problem, params)
-        return replace(self, frame=inner.frame, inner=replace(inner, frame=Frame(inner.frame.problem)))
+        ready = self.inner.prepare(problem, params)
+        return replace(self, frame=ready.frame, inner=replace(ready, frame=Frame(ready.frame.problem)))
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, MultiplierState]:
         self = self.prepare(problem, params)
         point = self.frame.inward(params)
         residuals = self._residuals(point)
         smoothing = _mean_size(residuals) / _mean_size(self._outer.subgradient(residuals))
-        smoothing = self._bounded(
-            as_real(jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1), point)
-        )
+        smoothing = as_real(jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1), point)
+        smoothing = jnp.minimum(smoothing, 0.5 / as_real(self._outer.weak_convexity, point))
         zeros = jax.tree.map(jnp.zeros_like, residuals)
         return params, MultiplierState(point, zeros, smoothing, self.inner.start(problem, point)[1])
 
     def unpack(self, problem: Problem, params: PyTree, state: MultiplierState) -> Split:
         point, multipliers, smoothing, stored = state
-        inner = self._smoothed(multipliers, smoothing).unpack(problem, point, stored)
-        gap = self._slopes_and_gap(self._residuals(point), multipliers, smoothing)[1]
-        return Split(point, multipliers, smoothing, inner, self._loss_at(params), gap, Verdict.open())
+        working = self._smoothed(multipliers, smoothing).unpack(problem, point, stored)
+        gap = self._tangent(self._residuals(point), multipliers, smoothing).gap
+        return Split(
+            point, multipliers, smoothing, working, as_real(self._loss_at(params), point), gap, Verdict.open()
+        )
 
     def pack(self, state: Split) -> MultiplierState:
         return MultiplierState(*state[:3], state.inner.state)
@@ -107,59 +124,80 @@ class Multipliers(Engine):
         return self.inner.prox_length(state.inner)
 
     def epoch(self, problem: Problem, params: PyTree, state: Split, keys: Keys) -> tuple[PyTree, Split]:
-        point, working, steps, ready = self._descend(state, keys)
-        residuals, grain = self._residuals(point), self._grain(point, point)
-        slopes, gap = self._slopes_and_gap(residuals, state.multipliers, state.smoothing)
-        pull = as_real(_mean_size(slopes), point)
-        steepness = jnp.maximum(as_real(_mean_size(self._outer.subgradient(residuals)), point), pull)
-
-        # A narrow smoothing speeds the multipliers, and slows the steps between their updates.
-        factor = jnp.where(
-            steps <= _EASY, _SHRINK, jnp.where(steps <= 2 * _EASY, _SHRINK**0.5, jnp.ones_like(pull))
+        grain = self._grain(state.point, state.point)
+        point, working, found, steps, ready = self._descend(state, grain, keys)
+        smoothing = self._next_smoothing(state.smoothing, found, grain, steps)
+        multipliers, smoothing = select(
+            ready, (found.slopes, smoothing), (state.multipliers, state.smoothing)
         )
-        # Slopes far below those of `h` show one that is far too wide.
-        factor = jnp.where(pull < _SHRINK * steepness, jnp.maximum(pull / steepness, 1e-2), factor)
-        least = jnp.nan_to_num(_LEAST_WIDTH * grain / as_real(_typical_size(slopes), point), nan=jnp.inf)
-        narrower = jnp.clip(least, factor * state.smoothing, state.smoothing)
-        multipliers, smoothing = select(ready, (slopes, narrower), (state.multipliers, state.smoothing))
 
         new = self.frame.outward(point)
-        loss, penalty = self._loss_at(new), as_real(problem.regularizer.value(point), point)
-        size, per_grain = (
-            jnp.abs(as_real(loss, point)) + jnp.abs(penalty),
-            4 * steepness * (_count(slopes) / self._rows),
-        )
+        loss, penalty = as_real(self._loss_at(new), point), as_real(problem.regularizer.value(point), point)
+        size, floor = jnp.abs(loss) + jnp.abs(penalty), found.sensitivity * grain
         # Rounding a large intercept may cost more than all the rest.
-        lost = jnp.maximum(as_real(loss - self._outer.value(residuals) / self._rows, point), 0)
-        certain = (gap + lost <= 4 * OBJECTIVE_SHARE * size) | (size <= per_grain * self._grain(point, new))
-        settled = working.verdict.settled & (gap <= per_grain * grain) & certain
-        rise = as_real(loss - state.loss, point) + penalty - problem.regularizer.value(params)
-        worse = (rise > per_grain * grain + 4 * epsilon(point) * size) & ~settled
+        lost = jnp.maximum(loss - as_real(self._outer.value(found.residuals) / self._rows, point), 0)
+        vanishes = size <= found.sensitivity * self._grain(point, new)
+        certain = vanishes | (found.gap + lost <= 4 * OBJECTIVE_SHARE * size)
+        settled = working.verdict.settled & (found.gap <= floor) & certain
+        rise = loss - state.loss + penalty - problem.regularizer.value(params)
+        worse = (rise > floor + 4 * epsilon(point) * size) & ~settled
         params, loss = select(worse, (params, state.loss), (new, loss))
 
-        verdict = Verdict(settled & self.judges, working.verdict.failed)
+        verdict = Verdict(settled, working.verdict.failed)
+        jax.debug.print(
+            "obj {} gap {} floor {} mu {} ready {} steps {} set {} prog {} damp {}",
+            size,
+            found.gap,
+            floor,
+            smoothing,
+            ready,
+            steps,
+            working.verdict.settled,
+            working.progress,
+            working.state.damping,
+        ) if __import__("os").environ.get("DBG") else None  # DBG
         working = self._smoothed(multipliers, smoothing).refit(point, working)
-        gap = self._slopes_and_gap(residuals, multipliers, smoothing)[1]
+        gap = self._tangent(found.residuals, multipliers, smoothing).gap
         return params, Split(point, multipliers, smoothing, working, loss, gap, verdict)
 
-    def _descend(self, state: Split, keys: Keys) -> tuple[PyTree, Working, jax.Array, jax.Array]:
+    def _descend(
+        self, state: Split, grain: jax.Array, keys: Keys
+    ) -> tuple[PyTree, Working, _Tangent, Any, Any]:
         """Inner epochs, until less is left of the smooth problem than new multipliers would gain."""
         engine = self._smoothed(state.multipliers, state.smoothing)
 
+        def tangent(point: PyTree) -> _Tangent:
+            return self._tangent(self._residuals(point), state.multipliers, state.smoothing)
+
         def step(carry: tuple) -> tuple:
-            point, working, count, _ = carry
+            point, working, _, count, _ = carry
             own = keys._replace(batches=jax.random.fold_in(keys.batches, count))
             point, working = engine.epoch(engine.frame.problem, point, working, own)
-            slopes, _ = self._slopes_and_gap(self._residuals(point), state.multipliers, state.smoothing)
-            change = subtract(slopes, state.multipliers)
-            near = working.progress <= state.smoothing * as_real(self._mean(change, change), point)
-            return point, working, count + 1, working.verdict.settled | near
+            found = tangent(point)
+            change = subtract(found.slopes, state.multipliers)
+            near = working.progress <= state.smoothing * as_real(inner(change, change) / self._rows, point)
+            # Once the gap is closed, new multipliers would only keep the smooth problem from settling.
+            near &= (found.gap > found.sensitivity * grain / 2) | (not self.judges)
+            return point, working, found, count + 1, working.verdict.settled | near
 
         def goes_on(carry: tuple) -> jax.Array:
             # An accelerated epoch is a hundred steps already.
-            return ~carry[-1] & (carry[2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
+            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
 
-        return jax.lax.while_loop(goes_on, step, (state.point, state.inner, jnp.int32(0), jnp.array(False)))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangent, state.point))
+        return jax.lax.while_loop(
+            goes_on, step, (state.point, state.inner, blank, jnp.int32(0), jnp.array(False))
+        )
+
+    def _next_smoothing(
+        self, old: jax.Array, found: _Tangent, grain: jax.Array, steps: jax.Array
+    ) -> jax.Array:
+        """A narrow smoothing closes the gap faster, and takes more `steps` between two updates."""
+        factor = as_real(jnp.array([_SHRINK, _SHRINK**0.5, 1]), old)[jnp.minimum((steps - 1) // _EASY, 2)]
+        # Slopes far below those of `h` show one that is far too wide.
+        factor = jnp.where(found.share < _SHRINK, jnp.maximum(found.share, 1e-2), factor)
+        least = jnp.nan_to_num(_LEAST_WIDTH * grain / as_real(_typical_size(found.slopes), old), nan=jnp.inf)
+        return jnp.clip(least, factor * old, old)
 
     def _grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
         """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
@@ -184,25 +222,25 @@ class Multipliers(Engine):
     def _loss_at(self, params: PyTree) -> jax.Array:
         return self.frame.problem._full_loss(self.frame.inward(params))
 
-    def _mean(self, one: PyTree, other: PyTree) -> jax.Array:
-        return inner(one, other) / self._rows
-
-    def _bounded(self, smoothing: jax.Array) -> jax.Array:
-        return jnp.minimum(smoothing, 0.5 / as_real(self._outer.weak_convexity, smoothing))
-
     def _smoothed(self, multipliers: PyTree, smoothing: jax.Array) -> Automatic:
         problem = replace(self.frame.problem, loss=self._loss.smoothed(multipliers, smoothing))
         return replace(self.inner, frame=Frame(problem))
 
-    def _slopes_and_gap(
-        self, residuals: PyTree, multipliers: PyTree, smoothing: jax.Array
-    ) -> tuple[PyTree, jax.Array]:
-        """`v`, and a bound on how far the loss lies above the tangent of `h` that has those slopes."""
+    def _tangent(self, residuals: PyTree, multipliers: PyTree, smoothing: jax.Array) -> _Tangent:
         _, slopes = nearest_and_slopes(self._outer, add_scaled(residuals, smoothing, multipliers), smoothing)
-        # By convexity. A difference of values would drown in the rounding of any large residual.
-        bend = subtract(self._outer.subgradient(residuals), slopes)
-        return slopes, smoothing * as_real(
-            jnp.abs(self._mean(bend, subtract(slopes, multipliers))), smoothing
+        # The gap is bounded by convexity. A difference of values would drown in a large residual's rounding.
+        exact = self._outer.subgradient(residuals)
+        gap = smoothing * as_real(
+            jnp.abs(inner(subtract(exact, slopes), subtract(slopes, multipliers))), smoothing
+        )
+        pull = as_real(_mean_size(slopes), smoothing)
+        steepness = jnp.maximum(as_real(_mean_size(exact), smoothing), pull)
+        return _Tangent(
+            residuals,
+            slopes,
+            gap / self._rows,
+            4 * steepness * (_count(slopes) / self._rows),
+            pull / steepness,
         )
 
 

@@ -102,7 +102,7 @@ def newton_step(
         penalty = jax.tree.map(
             lambda field: field[chosen] if jnp.shape(field) == coef.shape else field, penalty
         )
-    block, weights = _sample(X, chosen, bends, scales.rows, key)
+    block, weights, unsure = _sample(X, chosen, bends, scales.rows, key)
     start, slope, centre = coef[chosen], grads[chosen], jnp.zeros(size, coef.dtype)
     grain = pending = jnp.zeros((), coef.dtype)
     if intercept is not None:
@@ -113,8 +113,10 @@ def newton_step(
         grain = bends.sum() * (eps * loss.split(params, X.shape[1])[1]) ** 2
         pending = intercept_grad * (intercept_grad / bends.sum())
     block = block * jnp.sqrt(weights)[:, None]
-    # A feature that the sample missed gets its typical curvature. A ridge would hide a valley from the rule.
-    least, usual = 16 * (eps * centre) ** 2 * weights.sum(), scales.features[chosen] * bends.sum()
+    # A feature that the sample missed gets the curvature that it may have in the other rows.
+    least, usual = 16 * (eps * centre) ** 2 * weights.sum(), scales.features[chosen]
+    usual *= jnp.maximum(unsure, jnp.maximum(damping, eps**0.5) * bends.sum())
+    # A large ridge would hide a valley from the stopping rule.
     judges = typical is not None
     hessian = gram(block, damping * jnp.minimum(damping, 1) if judges else damping, least, usual, judges)
 
@@ -165,23 +167,32 @@ def _working_set(
 
 def _sample(
     X: Any, chosen: jax.Array, bends: jax.Array, lengths: jax.Array, key: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Dense rows on the chosen features, and weights under which their Gram matrix estimates the Hessian.
 
-    A row's chance grows with its curvature and its scaled length, so that rare features are not missed.
+    A row's chance grows with its curvature and its scaled length, so that rare features are not missed. The
+    last result is the curvature of the rows that were left to chance.
     """
     count = sample_size(X.shape[0], len(chosen))
-    rows, weights = jnp.arange(count, dtype=jnp.int32), bends
+    rows, weights, unsure = jnp.arange(count, dtype=jnp.int32), bends, jnp.zeros_like(bends[0])
     if count < X.shape[0]:
         totals = jnp.cumsum(bends * lengths)
         spacing = totals[-1] / count
-        marks = (like(rows, bends) + jax.random.uniform(key, (count,), bends.dtype)) * spacing
+        marks = (like(rows, bends) + jax.random.uniform(key, (), bends.dtype)) * spacing
         rows = jnp.minimum(jnp.searchsorted(totals, marks, side="right"), X.shape[0] - 1)
         weights = spacing / gather(lengths, rows)
+        unsure = jnp.sum(jnp.where(bends * lengths < spacing, bends, 0))
+        # A row that is sure to be drawn gets its exact weight, as those on a kink need.
+        draws = gather(jnp.zeros_like(bends).at[rows].add(1), rows)
+        weights = jnp.where(gather(bends, rows) >= weights, gather(bends, rows) / draws, weights)
     if is_sparse(X):
-        return X.take(rows).dense_columns(chosen), weights
+        return X.take(rows).dense_columns(chosen), weights, unsure
     block = X if count == X.shape[0] else gather(X, rows)
-    return (block if len(chosen) == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")), weights
+    return (
+        (block if len(chosen) == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")),
+        weights,
+        unsure,
+    )
 
 
 def _search(

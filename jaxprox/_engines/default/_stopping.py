@@ -39,6 +39,20 @@ class Rounding(NamedTuple):
     slack: jax.Array | float = 0.0
 
 
+class _Step(NamedTuple):
+    """`turn` is the gradient's change along `move`. A decrement up to `floor` is due to rounding."""
+
+    move: PyTree
+    turn: PyTree
+    slope: PyTree
+    floor: jax.Array
+    settled: jax.Array
+
+    @property
+    def decrement(self) -> jax.Array:
+        return jnp.maximum(-inner(self.move, self.slope), inner(self.move, self.turn))
+
+
 def accuracy(x: PyTree) -> float:
     return max(epsilon(x), _FINEST)
 
@@ -57,25 +71,33 @@ def refine(
     entries are zero or on a bound. `limit` products with the Hessian may become five times as many to settle.
     """
 
-    def attempt(carry: tuple) -> tuple:
-        count, move, turn, decrement, _ = carry
-        ahead = model._replace(x=add_scaled(model.x, 1, move), grads=add_scaled(model.grads, 1, turn))
-        more, further, gain, settled = _newton(ahead, regularizer, short, rounding, limit)
-        return count + 1, add_scaled(move, 1, more), add_scaled(turn, 1, further), decrement + gain, settled
+    def attempt(carry: tuple[jax.Array, _Step]) -> tuple[jax.Array, _Step]:
+        count, old = carry
+        ahead = model._replace(x=add_scaled(model.x, 1, old.move), grads=add_scaled(model.grads, 1, old.turn))
+        new = _newton(ahead, regularizer, short, rounding, limit)
+        slope = select(count == 0, new.slope, old.slope)
+        move, turn = add_scaled(old.move, 1, new.move), add_scaled(old.turn, 1, new.turn)
+        return count + 1, new._replace(move=move, turn=turn, slope=slope)
 
-    # Even a step within rounding may free an entry that seemed held. A second one from its end finds out.
-    zeros = jax.tree.map(jnp.zeros_like, model.x)
-    start = jnp.int32(0), zeros, zeros, as_real(0, model.x), jnp.array(True)
-    _, move, turn, decrement, settled = jax.lax.while_loop(lambda c: (c[0] < 2) & c[-1], attempt, start)
-    point = _follow(model, regularizer, short, move, turn, decrement)
+    # Even a step within rounding may free an entry that seemed held, or be off since the prox was linearised
+    # too far away. Further ones from its end find out.
+    def goes_on(carry: tuple[jax.Array, _Step]) -> jax.Array:
+        count, step = carry
+        near = step.decrement <= step.floor + OBJECTIVE_SHARE * like(rounding.objective, step.floor)
+        return near & ((count < 2) | ((count < 4) & ~step.settled))
+
+    zeros, zero = jax.tree.map(jnp.zeros_like, model.x), as_real(0, model.x)
+    start = _Step(zeros, zeros, zeros, zero, jnp.array(False))
+    _, step = jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), start))
+    settled = step.settled & (step.decrement <= 2 * step.floor)
+    point = _follow(model, regularizer, short, step.move, step.turn, step.decrement)
     # What is left to a settled point is rounding, which must not end a zero.
     return jax.tree.map(lambda old, new: jnp.where(settled & (old == 0), old, new), model.x, point), settled
 
 
 def _newton(
     model: Expansion, regularizer: Regularizer, short: PyTree, rounding: Rounding, limit: int
-) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
-    """The move, the gradient's change along it, the decrement, and whether that is within rounding."""
+) -> _Step:
     x, grads, hessian, metric = model
     eps, rho, elementwise = epsilon(x), regularizer.weak_convexity, regularizer._traits.is_elementwise
     steps = balanced_steps(regularizer.prox, elementwise, rho, model, 1 / eps)
@@ -83,19 +105,21 @@ def _newton(
     steps = jax.tree.map(lambda long, one: jnp.where(jnp.isinf(rho), like(one, long), long), steps, short)
     target = descend(x, steps, grads)
     image, jacobian = _linearize_prox(regularizer, target, steps)
-    system, gap = System(jacobian, hessian, steps, metric), prox_gap(x, grads, steps, target, image)
+    system, gap = System.of(jacobian, steps, model, elementwise), prox_gap(x, grads, steps, target, image)
 
-    def error(sample: jax.Array, g: jax.Array, lost: jax.Array, v: jax.Array, p: jax.Array) -> jax.Array:
-        return sample + like(eps * jitter(jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, lost))), g)
+    def lost(g: jax.Array, scaled: jax.Array, v: jax.Array, p: jax.Array) -> jax.Array:
+        return like(eps * (jnp.abs(g) + jnp.abs(jnp.where(p == v, 0, scaled))), g)
 
-    errors = jax.tree.map(error, rounding.grads, grads, entrywise(steps, x, -1), target, image)
-    noise = system.square(jacobian(errors))
+    errors = jitter(jax.tree.map(lost, grads, entrywise(steps, x, -1), target, image))
+    in_gradient, in_prox = (system.square(jacobian(sample)) for sample in (rounding.grads, errors))
+    noise = in_gradient + in_prox
     size, typical, slack = (like(value, noise) for value in rounding[1:])
     hum = accuracy(x) ** 2 * typical
     floor = resolution(x, metric) + slack + hum
     vanishes = jnp.maximum(size, noise) <= floor
     # A valley may hide below a loud noise. Then the search goes on, and the noise may deny the verdict.
-    audible = jnp.where(vanishes, 16 * noise, jnp.minimum(16 * noise, 1e-9 * size)) + hum
+    capped = jnp.minimum(16 * in_gradient, 1e-9 * size) + jnp.minimum(16 * in_prox, 1e-12 * size)
+    audible = jnp.where(vanishes, 16 * noise, capped) + hum
     floor += 16 * noise
 
     held, pull = system.reduce(jax.tree.map(jnp.negative, gap))
@@ -108,10 +132,9 @@ def _newton(
 
     found = system.search(right, goes_on)
     move = add_scaled(held, 1, jacobian(found.point))
-    turn = hessian(move)
-    decrement = jnp.maximum(-inner(move, entrywise(steps, gap, -1)), inner(move, turn))
-    certain = vanishes | (decrement + noise <= OBJECTIVE_SHARE * size)
-    return move, turn, decrement, found.definite & (decrement <= floor) & certain
+    step = _Step(move, hessian(move), entrywise(steps, gap, -1), floor, found.definite)
+    certain = vanishes | (step.decrement + noise <= OBJECTIVE_SHARE * size)
+    return step._replace(settled=found.definite & (step.decrement <= floor) & certain)
 
 
 def _linearize_prox(regularizer: Regularizer, target: PyTree, steps: PyTree) -> tuple[PyTree, Linear]:

@@ -97,13 +97,14 @@ def test_huber_regression_ignores_a_huge_outlier(dtype):
 
 
 @pytest.mark.parametrize("gap", [1e-3, 1e-4, 1e-5])
-def test_nearly_collinear_columns_give_the_answer_or_a_warning(dtype, gap):
+def test_nearly_collinear_columns_give_the_answer(dtype, gap):
     a, b = np.random.default_rng(0).standard_normal((2, 200))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         model = ProximalRegressor().fit(np.column_stack([a, a + gap * b]).astype(dtype), a + 0.1 * b)
-    right = np.allclose(model.coef_, [1 - 0.1 / gap, 0.1 / gap], rtol=2e-3)
-    assert right or (caught and dtype is np.float32 and gap < 1e-3)
+    # Rounding the columns moves the answer by `eps / gap`, and the scores by `eps / gap` of the signal.
+    assert not caught
+    np.testing.assert_allclose(model.coef_, [1 - 0.1 / gap, 0.1 / gap], rtol=1e-6 + 4 * np.finfo(dtype).eps / gap)
 
 
 def test_the_least_variance_of_small_returns():
