@@ -7,25 +7,33 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._accelerated import Pace, accelerate, equilibrate, fresh_pace, shortest_step
+from jaxprox._engines.default._linearised import Expansion
+from jaxprox._engines.default._model import Gram, minimise_model
 from jaxprox._engines.default._newton import Fit
 from jaxprox._engines.default._stopping import Rounding, refine
 from jaxprox._numerics import (
     add_scaled,
     as_real,
+    cast_like,
     entrywise,
     epsilon,
     inner,
     largest,
     like,
+    ravel,
     select,
     subtract,
     value_and_gradient,
 )
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.problems._problem import Problem
+from jaxprox.prox import Custom
+from jaxprox.prox._core._regularizer import Regularizer
 
 _STEPS = 100
 _PRODUCTS = 200
+# Up to this many parameters, the whole Hessian costs less than the accelerated steps.
+_DENSE = 128
 
 
 class _Visit(NamedTuple):
@@ -49,6 +57,28 @@ def accelerated_epoch(
     x, pace = accelerate(oracle, phi, metric, start, pace, _STEPS, 1e-3)
     first, last, settled = visit(start, fit.loss, fit.grads), visit(x, *oracle(x)), jnp.array(False)
 
+    def approach(target: PyTree, last: _Visit, pace: Pace) -> tuple[_Visit, Pace]:
+        """Backtracks from the end of a Newton step."""
+
+        def shorten(carry: tuple[jax.Array, _Visit]) -> tuple[jax.Array, _Visit]:
+            point = select(carry[0] == 1, target, add_scaled(last.x, carry[0], subtract(target, last.x)))
+            return carry[0] / 3, visit(point, *oracle(point))
+
+        def rises(carry: tuple[jax.Array, _Visit]) -> jax.Array:
+            return (carry[0] == 1) | ((carry[0] > 1e-18) & ~_falls(last, carry[1], scales, 0))
+
+        new = jax.lax.while_loop(rises, shorten, (as_real(1, start), last))[1]
+        # The momentum is lost, which only a step that rivals the accelerated ones is worth.
+        gain = jnp.nan_to_num(first.loss + first.penalty - last.loss - last.penalty, posinf=0)
+        return select(
+            _falls(last, new, scales, 0.1 * jnp.maximum(gain, 0)), (new, _at_rest(pace, new.x)), (last, pace)
+        )
+
+    vector = ravel(x)[0]
+    if judges and not phi._traits.is_elementwise and vector.size <= _DENSE and not jnp.iscomplexobj(vector):
+        last, pace = approach(_dense_newton(equilibrate(oracle, x), phi), last, pace)
+        x = last.x
+
     if judges:
         value, pull_back = jax.vjp(problem._full_loss, x)
         # Three times the gradient has other rounding errors.
@@ -57,15 +87,29 @@ def accelerated_epoch(
         rounding = Rounding(errors, size, size if typical is None else typical)
         short = jax.tree.map(lambda d: 0.5 / (like(pace.curvature, d) * d), metric)
         x, settled = refine(equilibrate(oracle, x), phi, short, rounding, _PRODUCTS)
-        refined = visit(x, *oracle(x))
-        # The momentum is lost, which only a step that rivals the accelerated ones is worth.
-        gain = jnp.nan_to_num(first.loss + first.penalty - last.loss - last.penalty, posinf=0)
-        better = _falls(last, refined, scales, 0.1 * jnp.maximum(gain, 0))
-        last, pace = select(better, (refined, _at_rest(pace, x)), (last, pace))
+        last, pace = approach(x, last, pace)
 
     kept = _falls(first, last, scales, 0)
     x, pace = select(kept, (last.x, pace), (start, _at_rest(pace, start)))
     return x, pace, shortest_step(metric, pace), settled
+
+
+def _dense_newton(model: Expansion, regularizer: Regularizer) -> PyTree:
+    """The minimiser of the quadratic model. One step for all entries would suit only the stiffest."""
+    (start, unravel), slope, scales = ravel(model.x), ravel(model.grads)[0], ravel(model.metric)[0]
+    rows = jax.lax.map(
+        lambda unit: ravel(model.hessian(unravel(unit)))[0], jnp.eye(len(start), dtype=start.dtype)
+    )
+    matrix = (rows + rows.T) / 2 + jnp.diag(8 * epsilon(start) * scales)
+    flat = Custom(
+        lambda v: regularizer.value(unravel(v)), lambda v, step: ravel(regularizer.prox(unravel(v), step))[0]
+    )
+    hessian = Gram(
+        matrix,
+        functools.partial(jnp.matmul, matrix, precision="highest"),
+        jnp.nanmin(jnp.append(jnp.diagonal(jnp.linalg.cholesky(matrix)) ** 2, scales.min())),
+    )
+    return cast_like(unravel(minimise_model(hessian, slope, start, flat, None)[0]), model.x)
 
 
 def _falls(old: _Visit, new: _Visit, metric: PyTree, least: Scalar) -> jax.Array:

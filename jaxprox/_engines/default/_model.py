@@ -18,10 +18,11 @@ _PENALTIES, _STEPS = 12, 25
 
 
 class Gram(NamedTuple):
-    """A positive definite `matrix`, and a product with it that may be more accurate than its entries are."""
+    """A positive definite `matrix`, a product with it that may be more accurate, and a low curvature."""
 
     matrix: jax.Array
     times: Callable[[jax.Array], jax.Array]
+    low: jax.Array
 
 
 def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
@@ -36,7 +37,7 @@ def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array,
     added = jnp.where(seen, (ridge + 64 * eps**2) * diagonal, usual)
     matrix = bare + jnp.diag(added + 8 * eps * diagonal)
     if not precise or accuracy(block) > eps:
-        return Gram(matrix, functools.partial(_dot, matrix))
+        return Gram(matrix, functools.partial(_dot, matrix), diagonal.min())
 
     scales = jnp.sqrt(diagonal)
     lower = jnp.linalg.cholesky(bare / scales[:, None] / scales[None] + 1e-4 * eye)
@@ -47,7 +48,7 @@ def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array,
 
     flat = jnp.any(seen & (jnp.diagonal(lower) ** 2 < 2e-3)) & jnp.isfinite(lower).all()
     outer, middle = jax.lax.cond(flat, whiten, lambda: (eye, matrix - jnp.diag(added)))
-    return Gram(matrix, lambda v: _dot(_dot(middle, _dot(outer, v)), outer) + added * v)
+    return Gram(matrix, lambda v: _dot(_dot(middle, _dot(outer, v)), outer) + added * v, diagonal.min())
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -65,7 +66,7 @@ def minimise_model(
 
     Given the `rounding`, it also follows flat valleys to their end, and says whether `start` is settled.
     """
-    matrix, product = hessian
+    matrix, product, low = hessian
     diagonal, elementwise = jnp.diagonal(matrix), regularizer._traits.is_elementwise
     metric = diagonal if elementwise else diagonal.max()
 
@@ -75,7 +76,7 @@ def minimise_model(
 
     def improve(point: jax.Array) -> tuple[jax.Array, jax.Array]:
         if not elementwise:
-            point = _split(matrix, model(point)[1], point, regularizer)
+            point = _split(matrix, low, model(point)[1], point, regularizer)
         point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), 1000, 0.01)
         return point, shortest_step(metric, pace)
 
@@ -98,7 +99,9 @@ def minimise_model(
     return jax.lax.while_loop(lambda carry: (carry[0] < _ROUNDS) & ~carry[-1], play, carry)[1:4]
 
 
-def _split(hessian: jax.Array, slope: jax.Array, start: jax.Array, regularizer: Regularizer) -> jax.Array:
+def _split(
+    hessian: jax.Array, low: jax.Array, slope: jax.Array, start: jax.Array, regularizer: Regularizer
+) -> jax.Array:
     """A rough minimiser by ADMM, for a badly scaled model whose regulariser allows no step per entry.
 
     ADMM solves with the matrix, but any one penalty suits only the curvatures near it. So the penalty sweeps
@@ -125,7 +128,7 @@ def _split(hessian: jax.Array, slope: jax.Array, start: jax.Array, regularizer: 
         better = value <= best[1] + 4 * float(jnp.finfo(value.dtype).eps) * jnp.abs(best[1])
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), (point, value, dual), best), None
 
-    penalties = jnp.geomspace(diagonal.max(), diagonal.min() / 100, _PENALTIES, dtype=start.dtype)
+    penalties = jnp.geomspace(diagonal.max(), low / 100, _PENALTIES, dtype=start.dtype)
     return jax.lax.scan(
         with_penalty, (start, cost(start), -slope), jnp.concatenate([penalties, penalties[::-1]])
     )[0][0]

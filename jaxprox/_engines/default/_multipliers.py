@@ -144,18 +144,6 @@ class Multipliers(Engine):
         params, loss = select(worse, (params, state.loss), (new, loss))
 
         verdict = Verdict(settled, working.verdict.failed)
-        jax.debug.print(
-            "obj {} gap {} floor {} mu {} ready {} steps {} set {} prog {} damp {}",
-            size,
-            found.gap,
-            floor,
-            smoothing,
-            ready,
-            steps,
-            working.verdict.settled,
-            working.progress,
-            working.state.damping,
-        ) if __import__("os").environ.get("DBG") else None  # DBG
         working = self._smoothed(multipliers, smoothing).refit(point, working)
         gap = self._tangent(found.residuals, multipliers, smoothing).gap
         return params, Split(point, multipliers, smoothing, working, loss, gap, verdict)

@@ -134,7 +134,8 @@ def _newton(
     move = add_scaled(held, 1, jacobian(found.point))
     step = _Step(move, hessian(move), entrywise(steps, gap, -1), floor, found.definite)
     certain = vanishes | (step.decrement + noise <= OBJECTIVE_SHARE * size)
-    return step._replace(settled=found.definite & (step.decrement <= floor) & certain)
+    searched = found.definite & ((found.size <= audible) | (found.gain <= floor))
+    return step._replace(settled=searched & (step.decrement <= floor) & certain)
 
 
 def _linearize_prox(regularizer: Regularizer, target: PyTree, steps: PyTree) -> tuple[PyTree, Linear]:
