@@ -12,7 +12,7 @@ LAYERS = """
     _pytree _checks _numerics _tracing _kernel _cache _moved
     prox._routines prox._core prox
     methods schedules data problems measures
-    _engines._base _engines.stepping _engines.default _engines
+    _engines._base _engines.stepping _engines.untuned _engines.default _engines
     solver _workflows estimators plot __init__ __main__
 """
 ORDER = LAYERS.split()

@@ -9,8 +9,10 @@ import optax
 from jaxprox._checks import check_choice, check_count
 from jaxprox._engines.default._automatic import automatic_engine
 from jaxprox._engines.stepping._choice import stepping_engine
+from jaxprox._engines.untuned._cycles import untuned_engine
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._sampling import SAMPLINGS
+from jaxprox.data._stream import Stream
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._arguments import Metrics, as_key, check_resume, check_start, check_tol, count_trials
 from jaxprox.solver._compatibility import reconcile
@@ -92,7 +94,12 @@ def solve(
     if resume is not None:
         trials = count_trials(resume, trials)
     sharing = devices.mesh if devices is not None and trials is None else None
-    if optimizer is None:
+    unstructured = isinstance(problem.data, Stream) or problem.prox_loss is not None or not problem.smooth
+    if optimizer is None and unstructured:
+        job = make_job(
+            problem, untuned_engine(problem, params, batch_size, sampling, sharing), [], metrics, tol
+        )
+    elif optimizer is None:
         job = make_job(problem, automatic_engine(problem, params, sharing), [], metrics, tol)
     else:
         problem, optimizer, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))

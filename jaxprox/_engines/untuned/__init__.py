@@ -1,0 +1,1 @@
+"""The default solver for what has no structure to use: a loss with kinks, a stream, a `prox_loss`."""

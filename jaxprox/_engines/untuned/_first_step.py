@@ -1,0 +1,43 @@
+"""A first step, from how far one can go before the slope of the loss changes."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._numerics import inner, times, value_and_gradient
+
+_OCTAVES = 80
+_BISECTIONS = 9
+GRADIENTS = _BISECTIONS + 2
+"""How many gradients `first_step` takes."""
+
+
+def first_step(
+    loss: Callable[[jax.Array], jax.Array], point: jax.Array, scale: jax.Array, least: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The `t` above `least` at which the slope along `-t g / scale²` has changed by 3/4, and `t` times it.
+
+    It bisects the exponent of `t` and compares only slopes, so neither units nor a constant matter.
+    """
+    grads = value_and_gradient(loss, point)[1]
+    direction = times(grads, scale**-2)
+    steepness = inner(grads, direction)
+
+    def bisect(index: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        low, high, near = carry
+        # The slope to compare with is taken just off the point, which may lie on a kink.
+        middle = jnp.where(index == 0, low, (low + high) / 2)
+        value, grads = value_and_gradient(loss, point - times(direction, jnp.exp2(middle)))
+        slope = inner(grads, direction)
+        near = jnp.where(index == 0, slope, near)
+        short = jnp.isfinite(value) & (jnp.abs(slope - near) <= 0.75 * steepness)
+        return jnp.where(short, middle, low), jnp.where(short, high, middle), near
+
+    top = jnp.full_like(steepness, _OCTAVES)
+    bottom = jnp.maximum(jnp.log2(16 * least), -top)
+    low, high, _ = jax.lax.fori_loop(0, _BISECTIONS + 1, bisect, (bottom, top, steepness))
+    # A loss that is linear along the line has no length of its own. Take that of the point, or else 1.
+    size = jnp.mean(jnp.abs(point) * scale)
+    step = jnp.where((high < top) & (low > bottom), jnp.exp2(low), jnp.where(size > 0, size, jnp.mean(scale)))
+    return step, step * steepness
