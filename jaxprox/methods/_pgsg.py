@@ -258,11 +258,17 @@ def parameter_free_pgsg(
 
         gamma_t = scale (t + 1)^-exponent,    J_t = t + 44,    a_j = 4 gamma_t / (j + 1 + 288 / (j + 1))
 
+    It is free of the weak convexity, but not of the problem's units: `scale` must be set. The largest rate is
+    about `scale / 8`, and the first outer iteration's rates add up to about `4 * scale`. For a start at the
+    distance `D` from a solution, and batches whose subgradients have the length `G`, begin with
+    `scale = D / G`, and try factors of 10 on either side. Too large a scale blows up or stalls at a noisy
+    level, and too small a one barely moves. `solve` with no optimiser finds its own steps.
+
     Args:
         regularizer: The penalty or set `phi`.
         exponent: The paper's `beta`, between 0 and 1.
-        scale: `gamma_0`. The paper's theorem has 1 and its experiments 0.1. Lower it if the first outer
-            iterations blow up.
+        scale: `gamma_0`, in the units of `params² / loss`. The paper's theorem has 1 and its experiments
+            0.1, which suit only problems of about that size.
         output: `"last"` reports the latest centre. `"random"` reports centre `t` with a probability
             proportional to `1 / gamma_t`, and `update` then needs a `key`. The paper's algorithm prints the
             weight `gamma_t`, but its proof uses the reciprocal, and so does this.

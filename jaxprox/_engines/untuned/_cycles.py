@@ -202,11 +202,12 @@ class Untuned(Engine):
             scale = jnp.where(size == 0, jnp.where(jnp.all(size == 0), 1, jnp.mean(size)), size)
             least = _least_step(best, state.point, scale)
             step, drop = first_step(lambda x: sample._full_loss(_shaped(x, best)), state.point, scale, least)
-            # A start may suit a stream's small sample better than the solution does.
+            # The step is shorter for a batch that is noisier than the sample. The ceiling is higher for a
+            # stream, whose sample may suit the start better than the solution.
             return end, closed._replace(
                 origin=state.point,
                 scale=scale,
-                step=step / 4,
+                step=step * (min(self.batch_size / sample._size, 0.5) / 8) ** 0.5,
                 value=value,
                 best_value=value,
                 ceiling=value + 8 * drop if endless else value,
