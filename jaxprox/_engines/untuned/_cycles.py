@@ -106,7 +106,9 @@ class Untuned(Engine):
         new, squares = self._sweep(problem, params, state, keys)
         finite = jnp.isfinite(jnp.sum(squares)) & jnp.all(jnp.isfinite(new.point))
         over = (new.position == new.length) | ~finite
-        return _when(over, lambda: self._close(problem, params, new, squares, keys), (params, new))
+        # Within the branch, the membership test of `Monotone` makes XLA abort (jaxlib 0.10.2).
+        penalty = as_real(problem.regularizer.value(_shaped(new.point, params)), params)
+        return _when(over, lambda: self._close(problem, params, new, squares, penalty, keys), (params, new))
 
     def _first_length(self, problem: Problem) -> int:
         return -(-_FIRST_STEPS // problem.steps_per_epoch(self.batch_size))
@@ -123,9 +125,11 @@ class Untuned(Engine):
     def _rates(self, problem: Problem, state: UntunedState) -> tuple[jax.Array, jax.Array]:
         """This cycle's first rate for each entry, and its prox step: one for each entry, if it may be."""
         rates, phi = state.step / state.scale**2, problem.regularizer
-        memory = jnp.maximum(_PROX_SHARE * self._cycle_steps(problem, state), 2)
-        prox_step = memory * (rates if phi._traits.is_elementwise else jnp.min(rates))
         rho = as_real(phi.weak_convexity, rates)
+        # A prox that jumps needs a long step to find a support, but may have no fixed point there.
+        settle = jnp.isinf(rho) & (state.value > state.best_value)
+        memory = jnp.maximum(jnp.where(settle, 0, _PROX_SHARE) * self._cycle_steps(problem, state), 2)
+        prox_step = memory * (rates if phi._traits.is_elementwise else jnp.min(rates))
         prox_step = jnp.minimum(prox_step, 0.5 / jnp.where(jnp.isinf(rho), 0, rho))
         return jnp.minimum(rates, prox_step / 2), prox_step
 
@@ -182,14 +186,20 @@ class Untuned(Engine):
         return state, squares / count.astype(total.dtype) + squared_magnitude(slope)
 
     def _close(
-        self, problem: Problem, best: PyTree, state: UntunedState, squares: jax.Array, keys: Keys
+        self,
+        problem: Problem,
+        best: PyTree,
+        state: UntunedState,
+        squares: jax.Array,
+        penalty: jax.Array,
+        keys: Keys,
     ) -> tuple[PyTree, UntunedState]:
         """Judges the cycle that has ended, and sets up the next. The first, at the rate 0, only measures."""
         endless, end = isinstance(problem.data, Stream), _shaped(state.point, best)
         sample = self._sample(problem, keys.run)
         share = sample._size / problem._size
         judge = sample if endless else replace(problem, data=spread_examples(problem.data, self.mesh))
-        value = as_real(judge._full_loss(end), best) + as_real(problem.regularizer.value(end), best)
+        value = as_real(judge._full_loss(end), best) + penalty
         value = jnp.minimum(value, jnp.finfo(value.dtype).max)
         size = _pooled(problem, best, squares)
         closed = state._replace(
@@ -239,6 +249,9 @@ class Untuned(Engine):
             step=jnp.maximum(_SHRINKAGE * state.step, _least_step(best, _flat(best), state.scale)),
             value=state.best_value,
         )
+        # Where the prox jumps, the next cycle settles. It should do so on the best support, not the latest.
+        back = jnp.isinf(as_real(problem.regularizer.weak_convexity, best)) & ~no_worse(state.best_value)
+        kept = select(back, undone._replace(step=kept.step, value=value, length=kept.length), kept)
         sound = (value <= state.ceiling) & jnp.isfinite(value + factor + kept.step)
         result = select(sound & no_worse(state.best_value), end, best), select(sound, kept, undone)
         return _when(state.step == 0, begin, result)

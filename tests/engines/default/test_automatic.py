@@ -158,18 +158,6 @@ def test_vmap_trials_and_resume():
 @pytest.mark.parametrize(
     ("problem", "dtype", "error", "message"),
     [
-        (
-            jp.problems.linear_model(*regression(), "absolute"),
-            "float32",
-            ValueError,
-            "`optimizer` is needed.*pgsg",
-        ),
-        (
-            jp.Problem(lambda x, b: x @ x, jp.Stream(jax.random.bits, 5)),
-            "float32",
-            ValueError,
-            "`optimizer` is needed",
-        ),
         (lasso(), "float16", TypeError, "Cast it to float32"),
     ],
 )

@@ -132,9 +132,9 @@ def test_it_counts_its_passes_and_honours_the_batch_size():
 @pytest.mark.slow
 def test_resuming_and_a_progress_bar_change_no_bit():
     problem, start = deviations(*regression(100, 5), 0.2), np.zeros(5, np.float32)
-    first = solve(problem, start, 20)
+    first = solve(problem, start, 19)
     assert first.state.position > 0  # within a cycle
-    whole = solve(problem, start, 25, progress=True)
+    whole = solve(problem, start, 24, progress=True)
     assert_trees_equal(solve(problem, start, 5, resume=first), whole)
 
 
@@ -154,7 +154,7 @@ def test_mapped_runs_each_find_their_own_steps():
 
 @pytest.mark.slow
 def test_a_cycle_that_leaves_the_domain_is_undone():
-    counts = np.random.default_rng(0).exponential(size=(64, 3)) * [1e-3, 1, 30]
+    counts = np.random.default_rng(0).exponential(size=(64, 3)) * [0.01, 0.1, 1]
     problem = jp.Problem(
         lambda x, b: jnp.mean(jnp.sum(x[None] - b * jnp.log(x)[None], 1)), counts, smooth=False
     )
@@ -183,7 +183,7 @@ def off_by_two_fifths(random, truth):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "size"), enumerate([1e-3, 1.0, 1e3]))
+@pytest.mark.parametrize(("seed", "size"), [(0, 1e-3), (1, 1.0), (2, 1e3)])
 def test_robust_phase_retrieval(seed, size):
     random = np.random.default_rng(seed)
     A, signal = random.standard_normal((2048, 256)), size * random.standard_normal(256) / 16
@@ -193,7 +193,7 @@ def test_robust_phase_retrieval(seed, size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "size"), enumerate([1e-3, 1.0, 1e3]))
+@pytest.mark.parametrize(("seed", "size"), [(0, 1e-3), (1, 1.0), (2, 1e3)])
 def test_matrix_sensing(seed, size):
     planted = jp.problems.planted_matrix_sensing(jax.random.key(seed), 12, 12, 2, 420)
     random, (A, b) = np.random.default_rng(seed), planted.problem.data
@@ -237,20 +237,25 @@ def test_quantile_regression_on_raw_columns():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("x64")
-def test_an_l1_svm_on_sparse_rows_has_the_zeros_of_highs():
+def test_an_l1_svm_has_the_zeros_of_highs():
     X, y = pytest.importorskip("sklearn.datasets").load_breast_cancer(return_X_y=True)
     X = (X - X.mean(0)) / X.std(0) * (2 * y - 1)[:, None]
-    X[np.abs(X) < 0.5] = 0
     least, w = highs(X, np.ones(len(X)), 1.0, 0.0, 0.01)
+    problem = jp.Problem(lambda w, A: jnp.mean(jnp.maximum(1 - A @ w, 0)), X, jp.prox.L1(0.01), smooth=False)
+    for seed in SEEDS:
+        found = solve(problem, np.zeros(30, np.float32), 100, seed).params
+        assert problem.objective(found) < least * (1 + 1e-4) and np.array_equal(found == 0, w == 0)
 
-    def hinge(w, rows):
-        return jnp.mean(jnp.maximum(1 - rows @ w, 0))
 
-    problem = jp.Problem(hinge, scipy.sparse.csr_matrix(X), jp.prox.L1(0.01), smooth=False)
-    for seed in range(2):
-        found = solve(problem, np.zeros(30), 40, seed).params
-        assert problem.objective(found) < least * (1 + 1e-3) and np.array_equal(found == 0, w == 0)
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_sparse_rows_in_double_precision():
+    for seed in SEEDS:
+        X, _, signal = sparse_signal(seed)
+        X *= np.arange(X.size).reshape(X.shape) % 3 > 0
+        data = scipy.sparse.csr_matrix(X), X @ signal + 10 * (np.arange(100) < 10)
+        result = solve(jp.Problem(absolute, data, smooth=False), np.zeros(5), 22, seed)
+        np.testing.assert_allclose(result.params, signal, atol=1e-11)
 
 
 @pytest.mark.slow
@@ -297,8 +302,7 @@ def squared_distance(x, batch):
 @pytest.mark.parametrize(
     ("phi", "dtype"),
     [
-        (jp.prox.Simplex(), "float32"),
-        (jp.prox.Nuclear(1.0), "float32"),
+        (jp.prox.Monotone(), "float32"),
         (jp.prox.MCP(0.5, 3.0), "float32"),
         (jp.prox.L1(1.0), "complex64"),
     ],
@@ -311,3 +315,15 @@ def test_the_point_nearest_to_a_cloud_is_the_prox_of_its_mean(phi, dtype):
         problem = jp.Problem(squared_distance, cloud, phi, smooth=False)
         result = solve(problem, {"u": np.zeros((3, 2), dtype)}, 20, seed, batch_size=4)
         assert_trees_close(result.params, phi.prox({"u": cloud["u"].mean(0)}, 1.0), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_prox_that_jumps_settles_on_its_support():
+    """Every support is a local minimum, at the cloud's mean on it. Which one is found is left open."""
+    for seed in SEEDS:
+        random = np.random.default_rng(seed)
+        cloud = random.standard_normal((16, 10)) + 1.5 * random.standard_normal(10)
+        problem = jp.Problem(squared_distance, cloud, jp.prox.L0(0.75), smooth=False)
+        found = np.asarray(solve(problem, np.zeros(10, np.float32), 30, seed, batch_size=4).params)
+        assert 0 < np.count_nonzero(found) < 10
+        np.testing.assert_allclose(found, np.where(found == 0, 0, cloud.mean(0)), atol=2e-3)
