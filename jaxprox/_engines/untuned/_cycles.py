@@ -57,7 +57,7 @@ class UntunedState(NamedTuple):
         last_move: The move of the cycle before.
         scale: The typical size of each entry of a batch's subgradient.
         step: This cycle's first rate is `step / scale²`. It is 0 until the first epoch has measured both.
-        value: The objective at `origin`.
+        value: The objective at the end of the cycle before.
         best_value: The least objective so far.
         ceiling: A cycle that ends above this objective is undone.
         length: The passes in this cycle.
@@ -108,7 +108,9 @@ class Untuned(Engine):
         over = (new.position == new.length) | ~finite
         # Within the branch, the membership test of `Monotone` makes XLA abort (jaxlib 0.10.2).
         penalty = as_real(problem.regularizer.value(_shaped(new.point, params)), params)
-        return _when(over, lambda: self._close(problem, params, new, squares, penalty, keys), (params, new))
+        # The next epoch starts its sum of squares anew, so the scale must remember what has woken up.
+        going = new._replace(scale=jnp.maximum(new.scale, _pooled(problem, params, squares / 2)))
+        return _when(over, lambda: self._close(problem, params, new, squares, penalty, keys), (params, going))
 
     def _first_length(self, problem: Problem) -> int:
         return -(-_FIRST_STEPS // problem.steps_per_epoch(self.batch_size))
@@ -152,17 +154,20 @@ class Untuned(Engine):
             grads: PyTree, carry: Any, x: PyTree, prox_loss: Regularizer | None = None, **_: Any
         ) -> Any:
             z, velocity, squares, count = carry
-            rate = rates * ((left - count.astype(left.dtype)) / total) ** 2
-            point, slope = _flat(x), _flat(grads)
-            normal = slope + times(z - point, pull)
+            point, slope, done = _flat(x), _flat(grads), count.astype(total.dtype)
+            rate, normal = rates * ((left - done) / total) ** 2, slope + times(z - point, pull)
             if prox_loss is None:
+                squares = squares + squared_magnitude(slope)
+                if prox_step.ndim:
+                    # An entry that wakes up, as a unit of a network may, outgrows its scale at once.
+                    rate = rate / jnp.maximum(squares / (2 * (done + steps) * state.scale**2), 1)
                 velocity = velocity + times(normal - velocity, renewal)
                 z = z - times(velocity, rate)
             else:
+                squares = squares + squared_magnitude(slope + _flat(prox_loss.subgradient(x)))
                 # With no regulariser `z` is `point`, and this is the step of `incremental_prox`.
                 z = z - point + _flat(prox_loss.prox(_shaped(point - times(normal, rate), x), rate[0]))
-                slope = slope + _flat(prox_loss.subgradient(x))
-            return optax.tree.sub(prox(z), x), (z, velocity, squares + squared_magnitude(slope), count + 1)
+            return optax.tree.sub(prox(z), x), (z, velocity, squares, count + 1)
 
         optimizer = optax.GradientTransformationExtraArgs(optax.init_empty_state, update)
         engine = stepping_engine(problem, params, optimizer, self.batch_size, self.sampling, self.mesh)
