@@ -90,7 +90,9 @@ def _primitive() -> Any:
     from jax.interpreters import ad, batching, mlir
 
     def marked(*inputs: Any, program: Any) -> list[Any]:
-        outputs = jax.jit(functools.partial(_evaluate, program=program))(*inputs)
+        # XLA would copy a constant into the kernel, and then abort on the parameter that is left unused.
+        hidden = [one if jnp.ndim(one) else jax.lax.optimization_barrier(one) for one in inputs]
+        outputs = jax.jit(functools.partial(_evaluate, program=program))(*hidden)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
     def lower_for_cpu(context: Any, *inputs: Any, program: Any) -> Any:

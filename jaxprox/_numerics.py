@@ -115,7 +115,9 @@ def length(x: PyTree) -> jax.Array:
     def rescaled() -> jax.Array:
         unit = jnp.where(squares < floor, floor**0.5 * float(info.eps) ** 2, float(info.max) ** 0.75)
         unit = unit.astype(squares.dtype)
-        small = total([squared_magnitude(leaf * (1 / unit).astype(leaf.dtype)) for leaf in leaves], x)
+        # For a constant 0, XLA would square the factor first, and multiply 0 by infinity.
+        near_one = jax.lax.optimization_barrier([leaf * (1 / unit).astype(leaf.dtype) for leaf in leaves])
+        small = total(jax.tree.map(squared_magnitude, near_one), x)
         return jnp.where(small == 0, 0, unit * jnp.sqrt(jnp.where(small == 0, 1, small)))
 
     safe = (squares >= floor) & (squares < jnp.inf)

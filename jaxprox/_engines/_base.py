@@ -39,6 +39,14 @@ class Verdict(NamedTuple):
         return cls(jnp.asarray(settled), jnp.array(False))
 
 
+class Witness(NamedTuple):
+    """A gradient in centred coordinates, its point, and how far the loss there may lie above its plane."""
+
+    point: PyTree
+    grads: PyTree
+    gap: Any
+
+
 class Engine(Node, abc.ABC):
     """One epoch of some algorithm on a problem."""
 
@@ -78,9 +86,9 @@ class Engine(Node, abc.ABC):
         """The full loss and its gradient at the reported point. An engine that keeps them returns those."""
         return value_and_gradient(problem._full_loss, params)
 
-    def witness(self, params: PyTree, state: Any) -> tuple[PyTree, Any]:
-        """The point of that gradient, and by how much the loss there may lie above the gradient's plane."""
-        return params, 0.0
+    def witness(self, params: PyTree, state: Any) -> Any:
+        """The default solver's `Witness`."""
+        raise NotImplementedError
 
     def verdict(self, state: Any) -> Verdict:
         return Verdict.open()

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxprox._cache import compiled
 from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
-from jaxprox._engines.default._choice import default_engine
+from jaxprox._engines.default._choice import default_engine, has_structure
 from jaxprox._numerics import add_scaled, largest, real_dtype, widen
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox.problems._problem import Problem
@@ -88,7 +88,7 @@ def regularization_path(
     check_values("ratio", ratio, lambda v: (v > 0) & (v <= 1), "above 0 and at most 1")
     if not isinstance(problem.regularizer, Zero):
         raise ValueError("`problem` has a regulariser, which the path would replace. Build it without one.")
-    if problem._is_random or problem.prox_loss is not None or not (problem.smooth or problem._kinked):
+    if not has_structure(problem):
         raise ValueError(
             "`problem` must have a smooth loss, a `linear_model`'s or a `composite` one, on finite data. For "
             "any other, call `solve` for each strength."
@@ -148,8 +148,8 @@ def _follow(
     def threshold(part: Problem, null: Result) -> jax.Array:
         # The solver's own gradient is centred, and on a kink it is the subgradient that proves the solution.
         part, null = jax.lax.stop_gradient((part, null))
-        engine = default_engine(part, null.params, None, False).prepare(part, null.params)
-        grads = engine.unpack(part, null.params, null.state).fit.grads
+        engine = default_engine(part, null.params, False).prepare(part, null.params)
+        grads = engine.witness(null.params, engine.unpack(part, null.params, null.state)).grads
         # At the threshold itself a loss with kinks has many solutions, not all of them 0.
         return _threshold(penalty, null.params, grads) * (1 if problem.smooth else 1.001)
 

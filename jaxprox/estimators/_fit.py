@@ -47,8 +47,9 @@ class UnitFree(Monitor):
     slope: Any = 1.0
 
     def read(self, problem: Problem, engine: Any, params: PyTree, state: Any) -> Reading:
-        phi, model, (loss, grads, _) = problem.regularizer, scores_of(problem), state.fit
-        params, gap = engine.witness(params, state)
+        phi, model = problem.regularizer, scores_of(problem)
+        loss, _ = engine.loss_and_gradient(problem, params, state)
+        params, grads, gap = engine.witness(params, state)
         coef, intercept = model.split(params, problem.data[0].shape[1])
         features = measure_scales(engine.frame.problem).features.reshape(-1, *[1] * (coef.ndim - 1))
         ones = None if intercept is None else jnp.ones_like(intercept)
@@ -112,7 +113,7 @@ def fit_linear(
         monitor = Monitor({}, None)
         if tol is not None:
             monitor = UnitFree({}, float(tol), slope=_typical_slope(y, weights, loss, fit_intercept, delta))
-        job = Job(problem, default_engine(problem, params, None, tol is None), monitor)
+        job = Job(problem, default_engine(problem, params, tol is None), monitor)
         result = jax.device_get(drive(job, params, as_key(None), None, epochs, Trials(None), False))
 
     coef, intercept = model.split(result.params, width)

@@ -92,7 +92,7 @@ class Monitor(Node):
         own = engine.prox_length(state)
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
-            point, gap = engine.witness(params, state)
+            point, _, gap = engine.witness(params, state) if engine.resolves_kinks else (params, None, 0.0)
             step = short_step(problem.regularizer.weak_convexity, self.prox_length if own is None else own)
             residual = prox_residual(problem.regularizer, point, grads, step)
             residual += like(gap, residual)

@@ -53,9 +53,10 @@ def solve(
         params: The starting point, a pytree of floating-point arrays.
         optimizer: A jaxprox method, alone or within optax's wrappers. Its `update` also receives `value`,
             `grad` and `value_fn` for the batch, `full_value_fn`, a `key`, and any `prox_loss`. With `None`,
-            `solve` picks a method and its steps for a smooth loss, and `Result.method` says which.
-            It then chooses its own batches too, and an epoch is one of its outer iterations. Derivatives
-            then come from `implicit_solution`, and those of the history before the last epoch are NaN.
+            `solve` picks a method and its steps for any problem, and `Result.method` says which. An epoch is
+            then one of its outer iterations, and only its stochastic methods heed `batch_size`. For a smooth
+            loss, derivatives come from `implicit_solution`, and those of the history before the last epoch
+            are NaN. For any other loss all derivatives are NaN.
         key: The source of all randomness. `None` means `jax.random.key(0)`.
         epochs: The most epochs to run, up to 100,000,000.
         batch_size: Examples per step. `None` means all of them, or 1 if the problem has a `prox_loss`.
@@ -65,8 +66,8 @@ def solve(
             always draws afresh.
         tol: With no `optimizer`, `"auto"` stops when the answer is as good as its dtype allows, whatever the
             units. A number stops once the natural residual is at most that, at the start or after an epoch.
-            For a nonsmooth loss the residual is `measures.moreau_residual`, and the loss's weak convexity
-            must be known, from `linear_model` or from `pgsg`.
+            For a nonsmooth loss, the default solver's multipliers add their gap to it. Without them it is
+            `measures.moreau_residual`, and needs a weak convexity from `linear_model` or from `pgsg`.
         trials: Runs that many independent trials, as `vmap` over `jax.random.split(key, trials)` would.
             At most 100,000.
         metrics: Functions of the parameters to record in each epoch, by name. `None` records `"objective"`
@@ -108,7 +109,8 @@ def solve(
         trials = count_trials(resume, trials)
     sharing = devices.mesh if devices is not None and trials is None else None
     if optimizer is None:
-        job = make_job(problem, default_engine(problem, params, sharing, automatic), [], metrics, tol)
+        engine = default_engine(problem, params, automatic, batch_size, sampling, sharing)
+        job = make_job(problem, engine, [], metrics, tol)
     else:
         problem, optimizer, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
         job = make_job(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxprox._engines._base import Engine, Keys, Verdict, in_any_trial
+from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._accelerated import Pace, fresh_pace
 from jaxprox._engines.default._centring import centred, typical_loss
 from jaxprox._engines.default._gradient import accelerated_epoch
@@ -93,6 +93,9 @@ class Automatic(Engine):
 
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Working) -> tuple[jax.Array, PyTree]:
         return state.fit.loss, self.frame.outward_gradient(state.fit.grads)
+
+    def witness(self, params: PyTree, state: Working) -> Witness:
+        return Witness(params, state.fit.grads, 0.0)
 
     def verdict(self, state: Working) -> Verdict:
         return state.verdict

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._engines._base import Engine, Keys, Verdict
+from jaxprox._engines._base import Engine, Keys, Verdict, Witness
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
@@ -55,10 +55,6 @@ class Split(NamedTuple):
     gap: jax.Array
     verdict: Verdict
 
-    @property
-    def fit(self) -> Any:
-        return self.inner.fit
-
 
 class _Tangent(NamedTuple):
     """The plane of the slopes `v`, which touches `h` near the residuals.
@@ -94,7 +90,10 @@ class Multipliers(Engine):
         self = self.prepare(problem, params)
         point = self.frame.inward(params)
         residuals = self._residuals(point)
-        smoothing = _mean_size(residuals) / _mean_size(self._outer.subgradient(residuals))
+        # A wide smoothing is the easiest, but without convexity it lets outliers spoil a good start.
+        size = _mean_size(residuals) if problem._scored else _typical_size(residuals)
+        size = jnp.maximum(as_real(size, point), _LEAST_WIDTH * self._grain(point, point))
+        smoothing = size / as_real(_typical_size(self._outer.subgradient(residuals)), point)
         smoothing = as_real(jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1), point)
         smoothing = jnp.minimum(smoothing, 0.5 / as_real(self._outer.weak_convexity, point))
         zeros = jax.tree.map(jnp.zeros_like, residuals)
@@ -112,10 +111,10 @@ class Multipliers(Engine):
         return MultiplierState(*state[:3], state.inner.state)
 
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Split) -> tuple[jax.Array, PyTree]:
-        return state.loss, state.fit.grads
+        return state.loss, state.inner.fit.grads
 
-    def witness(self, params: PyTree, state: Split) -> tuple[PyTree, Any]:
-        return state.point, state.gap
+    def witness(self, params: PyTree, state: Split) -> Witness:
+        return Witness(state.point, state.inner.fit.grads, state.gap)
 
     def verdict(self, state: Split) -> Verdict:
         return state.verdict

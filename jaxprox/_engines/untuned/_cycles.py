@@ -200,7 +200,7 @@ class Untuned(Engine):
         keys: Keys,
     ) -> tuple[PyTree, UntunedState]:
         """Judges the cycle that has ended, and sets up the next. The first, at the rate 0, only measures."""
-        endless, end = isinstance(problem.data, Stream), _shaped(state.point, best)
+        endless, end = problem._is_random, _shaped(state.point, best)
         sample = self._sample(problem, keys.run)
         share = sample._size / problem._size
         judge = sample if endless else replace(problem, data=spread_examples(problem.data, self.mesh))
@@ -315,14 +315,7 @@ def _when(flag: jax.Array, new: Callable[[], Any], old: Any) -> Any:
     return jax.lax.cond(in_any_trial(flag), lambda: select(flag, new(), old), lambda: old)
 
 
-def untuned_engine(
-    problem: Problem, params: PyTree, batch_size: int | None, sampling: str, mesh: Mesh | None
-) -> Engine:
-    if any(jnp.result_type(leaf).itemsize < 4 for leaf in jax.tree.leaves(params)):
-        raise TypeError(
-            "`params` is in half precision, too coarse to choose steps in. Cast it to float32, or pass an "
-            "`optimizer`."
-        )
+def untuned_engine(problem: Problem, batch_size: int | None, sampling: str, mesh: Mesh | None) -> Engine:
     if batch_size is None and problem.prox_loss is None:
         # Small batches need fewer passes near a sharp minimum, and large ones fewer steps in a valley.
         size = problem._size
