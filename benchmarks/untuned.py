@@ -14,8 +14,11 @@ import numpy as np
 
 import jaxprox as jp
 from benchmarks.timing import print_table
+from jaxprox._engines.default._staged import ROUGH_EPOCHS
 
 TRIALS, COARSE = 5, 0.05
+# A hundred accelerated steps of two gradients, and the products that scale them.
+MULTIPLIER_PASSES = 240
 
 
 def incremental_problem(features: int = 20) -> jp.problems.Planted:
@@ -83,7 +86,12 @@ def untuned(planted: jp.problems.Planted, target: float) -> tuple[np.ndarray, np
     passes, errors, error = [], [], jax.jit(jax.vmap(planted.error))
     for _ in range(100):
         result = jp.solve(planted.problem, planted.start, epochs=1, metrics={}, resume=result)
-        passes.append(result.state.passes)
+        state, epochs = result.state, int(result.epochs.max())
+        if hasattr(state, "rough"):
+            # Each epoch also measures the start of the multipliers, and then theirs count at their limit.
+            passes.append(state.rough.passes + 3 * epochs + MULTIPLIER_PASSES * max(epochs - ROUGH_EPOCHS, 0))
+        else:
+            passes.append(state.passes)
         errors.append(error(result.params))
         if errors[-1].max() <= target:
             break

@@ -76,8 +76,9 @@ def test_stopping_short_warns_and_a_warm_start_goes_on():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (ProximalClassifier(loss="hinge"), "parameter_free_pgsg"),
-        (ProximalRegressor(loss="absolute"), "huber"),
+        (ProximalClassifier(loss="hinge"), "OneVsRestClassifier"),
+        (ProximalRegressor(loss="quantile", quantile=90), "`quantile` must be between 0 and 1"),
+        (ProximalRegressor(tol="best"), "`tol` must be one of"),
         (ProximalRegressor(loss="logistic"), "`loss` must be one of"),
         (ProximalClassifier(loss="tanh"), "OneVsRestClassifier"),
         (ProximalClassifier(class_weight={0: -1}), "class_weight"),

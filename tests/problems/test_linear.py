@@ -178,3 +178,16 @@ def test_traced_weights_give_the_weighted_mean():
         weights
     )
     np.testing.assert_allclose(value, np.average((S - Y) ** 2 / 2, weights=weights), rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "options", "error", "message"),
+    [
+        ((1j * np.eye(2), [1.0, 2.0], "squared"), {}, TypeError, "`X` is complex.*`jaxprox.Problem`"),
+        ((np.eye(2), [1.0, -2.0], "poisson"), {}, ValueError, "`y` must be at least 0"),
+        ((np.eye(2), [1.0, 2.0], "quantile"), {"quantile": 1.0}, ValueError, "`quantile` must be between"),
+    ],
+)
+def test_what_a_loss_cannot_take_is_refused(arguments, options, error, message):
+    with pytest.raises(error, match=message):
+        jp.problems.linear_model(*arguments, **options)

@@ -245,3 +245,7 @@ def test_eager_calls_compile_once(make, compilations):
         compilations.clear()
         make(strength).value(make(strength).prox(strength * INSIDE, strength))
         assert strength == 1 or not compilations
+
+
+def test_the_norm_of_constant_zeros_is_zero():
+    assert jax.jit(lambda: p.L2(0.5).value(jnp.zeros(3)))() == 0

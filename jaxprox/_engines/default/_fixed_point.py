@@ -126,6 +126,6 @@ def _solve_or_nan(system: System, pull: PyTree) -> PyTree:
     )
     scale = size + eps * system.square(pull)
     residual = system.square(subtract(right, system.symmetric(u)))
-    solved = (residual <= max(eps ** (4 / 3), 1e-16) * scale + 256 * products) & (products <= 1e-6 * scale)
+    solved = (residual <= max(64 * eps**2, 1e-16) * scale + 256 * products) & (products <= 1e-6 * scale)
     solved |= size <= 256 * eps**2 * system.square(pull)
     return jax.tree.map(lambda leaf: leaf * like(jnp.where(solved, 1, jnp.nan), leaf), kept)

@@ -104,7 +104,9 @@ def test_nearly_collinear_columns_give_the_answer(dtype, gap):
         model = ProximalRegressor().fit(np.column_stack([a, a + gap * b]).astype(dtype), a + 0.1 * b)
     # Rounding the columns moves the answer by `eps / gap`, and the scores by `eps / gap` of the signal.
     assert not caught
-    np.testing.assert_allclose(model.coef_, [1 - 0.1 / gap, 0.1 / gap], rtol=1e-6 + 4 * np.finfo(dtype).eps / gap)
+    np.testing.assert_allclose(
+        model.coef_, [1 - 0.1 / gap, 0.1 / gap], rtol=1e-6 + 4 * np.finfo(dtype).eps / gap
+    )
 
 
 def test_the_least_variance_of_small_returns():
