@@ -17,8 +17,8 @@ from benchmarks.timing import print_table
 from jaxprox._engines.default._staged import ROUGH_EPOCHS
 
 TRIALS, COARSE = 5, 0.05
-# A hundred accelerated steps of two gradients, and the products that scale them.
-MULTIPLIER_PASSES = 240
+# A hundred accelerated steps of two gradients, and at most 250 products with the Hessian.
+MULTIPLIER_PASSES = 700
 
 
 def incremental_problem(features: int = 20) -> jp.problems.Planted:

@@ -195,7 +195,9 @@ def jitter(tree: PyTree) -> PyTree:
     """Each entry times a fixed factor between -1 and 1 with no pattern: a stand-in for rounding errors."""
 
     def shake(leaf: jax.Array) -> jax.Array:
-        factors = jnp.cos(2.4 * jnp.arange(leaf.size, dtype=real_dtype(leaf))).reshape(leaf.shape)
+        # A sawtooth of the golden ratio, in integers: XLA may repeat it for every use of an entry.
+        turns = (jnp.arange(leaf.size, dtype=jnp.uint32) * jnp.uint32(0x9E3779B1)).reshape(leaf.shape)
+        factors = 1 - (turns >> 8).astype(jnp.int32).astype(real_dtype(leaf)) * 2.0**-23
         return leaf * factors.astype(leaf.dtype)
 
     return jax.tree.map(shake, tree)

@@ -52,11 +52,13 @@ class Automatic(Engine):
     """Newton steps on the smallest of `sizes` that holds the support, and accelerated steps if none does.
 
     Attributes:
+        refines: Whether it takes the stopping rule's Newton steps, as it must if it `judges`.
         frame: With `scales` and the `typical` loss, what `prepare` has measured.
     """
 
     sizes: tuple[int, ...] = static()
     mesh: Mesh | None = static()
+    refines: bool = static()
     frame: Any = None
     scales: Any = None
     typical: jax.Array | None = None
@@ -69,7 +71,7 @@ class Automatic(Engine):
         data = spread_examples(problem.data, self.mesh)
         frame = centred(replace(problem, data=data, regularizer=strict(problem.regularizer)), params)
         scales = measure_scales(frame.problem) if self.sizes else None
-        typical = typical_loss(frame.problem, params) if self.judges and problem._scored else None
+        typical = typical_loss(frame.problem, params) if self.refines and problem._scored else None
         return replace(self, frame=frame, scales=scales, typical=typical)
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, AutomaticState]:
@@ -137,7 +139,7 @@ class Automatic(Engine):
 
     def _newton(self, size: int, key: jax.Array, params: PyTree, old: Working) -> tuple[PyTree, Working]:
         step = newton_step(
-            self.frame, self.scales, self.typical, size, params, old.fit, old.state.damping, key
+            self.frame, self.scales, self.typical, self.judges, size, params, old.fit, old.state.damping, key
         )
         rows = sample_size(self.frame.problem._size, size)
         state = AutomaticState(jnp.int32(size), jnp.int32(rows), step.damping, fresh_pace(step.params))
@@ -149,7 +151,7 @@ class Automatic(Engine):
         frame, pace, start = self.frame, old.state.pace, self.frame.inward(params)
         pace = pace._replace(previous=frame.inward(pace.previous))
         x, pace, length, settled = accelerated_epoch(
-            frame.problem, start, old.fit, pace, self.judges, self.typical
+            frame.problem, start, old.fit, pace, self.refines, self.typical
         )
         pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)
         state = AutomaticState(jnp.int32(0), jnp.int32(0), old.state.damping, pace)

@@ -39,7 +39,8 @@ def default_engine(
         )
     if not has_structure(problem):
         return untuned_engine(problem, batch_size, sampling, mesh)
-    smooth = Automatic(_working_set_sizes(problem, dtypes), mesh, judges=judges)
+    # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
+    smooth = Automatic(_working_set_sizes(problem, dtypes), mesh, judges or not problem.smooth, judges=judges)
     if problem.smooth:
         return smooth
     fine = Multipliers(smooth, judges=judges)

@@ -89,7 +89,7 @@ def _shorten(advance: Linear, x: PyTree, steps: PyTree, slope: jax.Array, jumps:
 
 
 def _invert(system: System, push: PyTree) -> PyTree:
-    jacobian, hessian, steps, _ = system
+    jacobian, hessian, steps, *_ = system
 
     def solve(_: Linear, b: PyTree) -> PyTree:
         held, pull = system.reduce(b)

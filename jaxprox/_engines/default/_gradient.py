@@ -44,7 +44,7 @@ class _Visit(NamedTuple):
 
 
 def accelerated_epoch(
-    problem: Problem, start: PyTree, fit: Fit, pace: Pace, judges: bool, typical: jax.Array | None
+    problem: Problem, start: PyTree, fit: Fit, pace: Pace, refines: bool, typical: jax.Array | None
 ) -> tuple[PyTree, Pace, jax.Array, jax.Array]:
     """A point no worse than `start`, whose `fit` is given; the pace; a short prox step; and the verdict."""
     phi, oracle = problem.regularizer, functools.partial(value_and_gradient, problem._full_loss)
@@ -75,18 +75,18 @@ def accelerated_epoch(
         )
 
     vector = ravel(x)[0]
-    if judges and not phi._traits.is_elementwise and vector.size <= _DENSE and not jnp.iscomplexobj(vector):
+    if refines and not phi._traits.is_elementwise and vector.size <= _DENSE and not jnp.iscomplexobj(vector):
         last, pace = approach(_dense_newton(equilibrate(oracle, x), phi), last, pace)
         x = last.x
 
-    if judges:
+    if refines:
         value, pull_back = jax.vjp(problem._full_loss, x)
         # Three times the gradient has other rounding errors.
         errors = add_scaled(last.grads, -1 / 3, jax.tree.map(jnp.conj, pull_back(jnp.full_like(value, 3))[0]))
         size = jnp.abs(last.loss) + jnp.abs(last.penalty)
         rounding = Rounding(errors, size, size if typical is None else typical)
         short = jax.tree.map(lambda d: 0.5 / (like(pace.curvature, d) * d), metric)
-        x, settled = refine(equilibrate(oracle, x), phi, short, rounding, _PRODUCTS)
+        x, settled, _, _ = refine(equilibrate(oracle, x), phi, short, rounding, _PRODUCTS)
         last, pace = approach(x, last, pace)
 
     kept = _falls(first, last, scales, 0)

@@ -5,6 +5,7 @@ symmetric, but `M = P ((I - P) / S + H P)` is, and at a minimum it is semidefini
 `M` solve both the system and its transpose. The stopping rule and the implicit derivatives both use it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,12 +30,16 @@ Linear = Callable[[PyTree], PyTree]
 
 
 class Expansion(NamedTuple):
-    """The loss near the point `x`. `metric` is a tree like `x`, with about the Hessian's diagonal."""
+    """The loss near the point `x`. `metric` is a tree like `x`, with about the Hessian's diagonal.
+
+    With the Hessian as a `matrix`, a search takes a step or two. But it then magnifies rounding errors.
+    """
 
     x: PyTree
     grads: PyTree
     hessian: Linear
     metric: PyTree
+    matrix: jax.Array | None = None
 
 
 class Search(NamedTuple):
@@ -47,6 +52,7 @@ class Search(NamedTuple):
     latest: PyTree
     residual: PyTree
     direction: PyTree
+    energy: jax.Array
     size: jax.Array
     best: PyTree
     least: jax.Array
@@ -62,9 +68,20 @@ class System(NamedTuple):
     hessian: Linear
     steps: PyTree
     metric: PyTree
+    inverse: Linear | None = None
 
     @classmethod
     def of(cls, jacobian: Linear, steps: PyTree, model: Expansion, elementwise: bool) -> "System":
+        if elementwise and model.matrix is not None:
+            kept = jacobian(jnp.ones_like(model.x))
+            own = jnp.where(kept == 0, model.metric, kept * (1 - kept) / steps)
+            factor = jax.scipy.linalg.cho_factor(kept[:, None] * model.matrix * kept[None] + jnp.diag(own))
+            sound = jnp.isfinite(factor[0]).all()
+
+            def inverse(v: jax.Array) -> jax.Array:
+                return jnp.where(sound, jax.scipy.linalg.cho_solve(factor, v), v / model.metric)
+
+            return cls(jacobian, model.hessian, steps, model.metric, inverse)
         if elementwise:
             return cls(jacobian, model.hessian, steps, model.metric)
         # Where the loss is nearly flat, the curvature is that of the regulariser or of entries tied to it.
@@ -99,25 +116,27 @@ class System(NamedTuple):
 
     def search(self, right: PyTree, goes_on: Callable[[Search], jax.Array]) -> Search:
         """Solves `M u = right`. If `M` is singular the iterates come close and then run away."""
+        inverse = self.inverse or functools.partial(entrywise, self.metric, power=-1)
 
         def iterate(old: Search) -> Search:
-            product = self.symmetric(old.direction)
-            bend = inner(old.direction, product)
-            length = old.size / bend
+            guess = inverse(old.residual)
+            energy = inner(old.residual, guess)
+            direction = add_scaled(guess, energy / old.energy, old.direction)
+            product = self.symmetric(direction)
+            bend = inner(direction, product)
             u, residual = (
-                add_scaled(old.latest, length, old.direction),
-                add_scaled(old.residual, -length, product),
+                add_scaled(old.latest, energy / bend, direction),
+                add_scaled(old.residual, -energy / bend, product),
             )
             size = self.square(residual)
-            direction = add_scaled(entrywise(self.metric, residual, -1), size / old.size, old.direction)
             best = select(size < old.least, (u, size), (old.best, old.least))
             definite = old.definite & (bend > 0) & jnp.isfinite(size)
-            point = select(definite, (u, old.gain + length * old.size), (old.point, old.gain))
-            return Search(old.iterations + 1, u, residual, direction, size, *best, *point, definite)
+            point = select(definite, (u, old.gain + energy / bend * energy), (old.point, old.gain))
+            return Search(old.iterations + 1, u, residual, direction, energy, size, *best, *point, definite)
 
         zeros, size = jax.tree.map(jnp.zeros_like, right), self.square(right)
-        first = right, entrywise(self.metric, right, -1), size
-        start = Search(jnp.int32(0), zeros, *first, zeros, size, zeros, jnp.zeros_like(size), jnp.array(True))
+        first = jnp.int32(0), zeros, right, zeros, jnp.full_like(size, jnp.inf), size
+        start = Search(*first, zeros, size, zeros, jnp.zeros_like(size), jnp.array(True))
         return jax.lax.while_loop(goes_on, iterate, start)
 
 
@@ -128,7 +147,7 @@ def balanced_steps(
 
     They lie between `1 / metric` and `stretch` times that, and within the modulus `rho` if that is finite.
     """
-    x, grads, _, metric = model
+    x, grads, _, metric, _ = model
     rho = jnp.asarray(rho).astype(largest(metric).dtype)
     longest = 0.5 / jnp.where(jnp.isinf(rho), 0, rho)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._accelerated import accelerate, fresh_pace, shortest_step
 from jaxprox._engines.default._linearised import Expansion
 from jaxprox._engines.default._stopping import Rounding, accuracy, refine
-from jaxprox._numerics import epsilon
+from jaxprox._numerics import epsilon, select
 from jaxprox.prox import Regularizer
 
 _ROUNDS = 3
@@ -23,6 +23,7 @@ class Gram(NamedTuple):
     matrix: jax.Array
     times: Callable[[jax.Array], jax.Array]
     low: jax.Array
+    precise: bool = False
 
 
 def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
@@ -37,7 +38,7 @@ def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array,
     added = jnp.where(seen, (ridge + 64 * eps**2) * diagonal, usual)
     matrix = bare + jnp.diag(added + 8 * eps * diagonal)
     if not precise or accuracy(block) > eps:
-        return Gram(matrix, functools.partial(_dot, matrix), diagonal.min())
+        return Gram(matrix, functools.partial(_dot, matrix), diagonal.min(), precise)
 
     scales = jnp.sqrt(diagonal)
     lower = jnp.linalg.cholesky(bare / scales[:, None] / scales[None] + 1e-4 * eye)
@@ -48,7 +49,7 @@ def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array,
 
     flat = jnp.any(seen & (jnp.diagonal(lower) ** 2 < 2e-3)) & jnp.isfinite(lower).all()
     outer, middle = jax.lax.cond(flat, whiten, lambda: (eye, matrix - jnp.diag(added)))
-    return Gram(matrix, lambda v: _dot(_dot(middle, _dot(outer, v)), outer) + added * v, diagonal.min())
+    return Gram(matrix, lambda v: _dot(_dot(middle, _dot(outer, v)), outer) + added * v, diagonal.min(), True)
 
 
 def _dot(a: jax.Array, b: jax.Array) -> jax.Array:
@@ -66,7 +67,7 @@ def minimise_model(
 
     Given the `rounding`, it also follows flat valleys to their end, and says whether `start` is settled.
     """
-    matrix, product, low = hessian
+    matrix, product, low, precise = hessian
     diagonal, elementwise = jnp.diagonal(matrix), regularizer._traits.is_elementwise
     metric = diagonal if elementwise else diagonal.max()
 
@@ -74,29 +75,35 @@ def minimise_model(
         gradient = slope + product(point - start)
         return jnp.vdot(point - start, slope + gradient) / 2, gradient
 
-    def improve(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def improve(point: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
         if not elementwise:
             point = _split(matrix, low, model(point)[1], point, regularizer)
-        point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), 1000, 0.01)
+        point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), steps, 0.01)
         return point, shortest_step(metric, pace)
 
     if rounding is None:
-        return *improve(start), jnp.array(False)
+        return *improve(start, 1000), jnp.array(False)
 
     def play(carry: tuple) -> tuple:
         count, point, length, first, _ = carry
-        near = Expansion(point, model(point)[1], product, diagonal)
-        new, settled = refine(near, regularizer, 1 / (len(start) * metric), rounding, 20 + 2 * len(start))
-        before, move = regularizer.value(point), new - point
-        rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new) - before
-        point = jnp.where(rise <= 4 * epsilon(point) * jnp.abs(before), new, point)
+        near = Expansion(point, model(point)[1], product, diagonal, None if precise else matrix)
+        new = refine(near, regularizer, 1 / (len(start) * metric), rounding, 20 + 2 * len(start))
+        first = select(count == 0, (new.settled, new.decrement), first)
+        before, move = regularizer.value(point), new.point - point
+        rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new.point) - before
+        falls = rise <= 4 * epsilon(point) * jnp.abs(before)
+        point = jnp.where(falls, new.point, point)
         # Without convexity, a long step may still find a better basin.
-        done = (settled & (regularizer.weak_convexity == 0)) | (count == _ROUNDS - 1)
-        point, length = jax.lax.cond(done, lambda: (point, length), lambda: improve(point))
-        return count + 1, point, length, jnp.where(count == 0, settled, first), settled
+        trusted = (regularizer.weak_convexity == 0) | (count > 0)
+        done = (trusted & (new.settled | (new.decrement < 1e-3 * first[1]))) | (count == _ROUNDS - 1)
+        skips = done | (trusted & falls & new.whole & (count == 0))
+        point, length = jax.lax.cond(skips, lambda: (point, length), lambda: improve(point, 200))
+        return count + 1, point, length, first, done
 
-    carry = jnp.int32(0), start, 1 / (len(start) * diagonal.max()), jnp.array(False), jnp.array(False)
-    return jax.lax.while_loop(lambda carry: (carry[0] < _ROUNDS) & ~carry[-1], play, carry)[1:4]
+    first = jnp.array(False), jnp.zeros((), start.dtype)
+    carry = jnp.int32(0), start, 1 / (len(start) * diagonal.max()), first, jnp.array(False)
+    _, point, length, (settled, _), _ = jax.lax.while_loop(lambda carry: ~carry[-1], play, carry)
+    return point, length, settled
 
 
 def _split(

@@ -24,7 +24,7 @@ from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._kinked import KinkedLoss, nearest_and_slopes
 from jaxprox.problems._problem import Problem
 
-_SHRINK = 0.4
+_SHRINK = 0.3
 # The kinks are rounded off over at least this many roundings of a residual.
 _LEAST_WIDTH = 1000
 _NEWTON_STEPS, _EASY = 16, 3
@@ -45,14 +45,17 @@ class MultiplierState(NamedTuple):
 
 
 class Split(NamedTuple):
-    """`inner` is the smooth solver at `point`. `loss` is the true loss at the parameters."""
+    """`inner` is the smooth solver at `point`. `loss` is the true loss at the parameters.
+
+    The `witness` is from before the multipliers were updated, when the smooth problem was nearly solved.
+    """
 
     point: PyTree
     multipliers: PyTree
     smoothing: jax.Array
     inner: Working
     loss: jax.Array
-    gap: jax.Array
+    witness: Witness
     verdict: Verdict
 
 
@@ -104,17 +107,23 @@ class Multipliers(Engine):
         working = self._smoothed(multipliers, smoothing).unpack(problem, point, stored)
         gap = self._tangent(self._residuals(point), multipliers, smoothing).gap
         return Split(
-            point, multipliers, smoothing, working, as_real(self._loss_at(params), point), gap, Verdict.open()
+            point,
+            multipliers,
+            smoothing,
+            working,
+            as_real(self._loss_at(params), point),
+            Witness(point, working.fit.grads, gap),
+            Verdict.open(),
         )
 
     def pack(self, state: Split) -> MultiplierState:
         return MultiplierState(*state[:3], state.inner.state)
 
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Split) -> tuple[jax.Array, PyTree]:
-        return state.loss, state.inner.fit.grads
+        return state.loss, state.witness.grads
 
     def witness(self, params: PyTree, state: Split) -> Witness:
-        return Witness(state.point, state.inner.fit.grads, state.gap)
+        return state.witness
 
     def verdict(self, state: Split) -> Verdict:
         return state.verdict
@@ -138,14 +147,17 @@ class Multipliers(Engine):
         vanishes = size <= found.sensitivity * self._grain(point, new)
         certain = vanishes | (found.gap + lost <= 4 * OBJECTIVE_SHARE * size)
         settled = working.verdict.settled & (found.gap <= floor) & certain
+        settled = settled if self.judges else jnp.array(False)
         rise = loss - state.loss + penalty - problem.regularizer.value(params)
         worse = (rise > floor + 4 * epsilon(point) * size) & ~settled
         params, loss = select(worse, (params, state.loss), (new, loss))
 
-        verdict = Verdict(settled, working.verdict.failed)
+        verdict, witness = (
+            Verdict(settled, working.verdict.failed),
+            Witness(point, working.fit.grads, found.gap),
+        )
         working = self._smoothed(multipliers, smoothing).refit(point, working)
-        gap = self._tangent(found.residuals, multipliers, smoothing).gap
-        return params, Split(point, multipliers, smoothing, working, loss, gap, verdict)
+        return params, Split(point, multipliers, smoothing, working, loss, witness, verdict)
 
     def _descend(
         self, state: Split, grain: jax.Array, keys: Keys
@@ -162,9 +174,11 @@ class Multipliers(Engine):
             point, working = engine.epoch(engine.frame.problem, point, working, own)
             found = tangent(point)
             change = subtract(found.slopes, state.multipliers)
-            near = working.progress <= state.smoothing * as_real(inner(change, change) / self._rows, point)
+            near = working.progress <= 0.3 * state.smoothing * as_real(
+                inner(change, change) / self._rows, point
+            )
             # Once the gap is closed, new multipliers would only keep the smooth problem from settling.
-            near &= (found.gap > found.sensitivity * grain / 2) | (not self.judges)
+            near &= found.gap > found.sensitivity * grain / 2
             return point, working, found, count + 1, working.verdict.settled | near
 
         def goes_on(carry: tuple) -> jax.Array:

@@ -79,13 +79,17 @@ def newton_step(
     frame: Frame,
     scales: Scales,
     typical: jax.Array | None,
+    judges: bool,
     size: int,
     params: PyTree,
     fit: Fit,
     damping: jax.Array,
     key: jax.Array,
 ) -> Step:
-    """One step on `size` features. Given the `typical` loss, it also applies the stopping rule."""
+    """One step on `size` features. Given the `typical` loss, it also applies the stopping rule.
+
+    Only if it `judges` does it spend the further passes that make the verdict safe in float32.
+    """
     problem, loss = frame.problem, scores_of(frame.problem)
     X, *targets = problem.data
     coef, intercept = loss.split(frame.inward(params), X.shape[1])
@@ -117,14 +121,15 @@ def newton_step(
     least, usual = 16 * (eps * centre) ** 2 * weights.sum(), scales.features[chosen]
     usual *= jnp.maximum(unsure, jnp.maximum(damping, eps**0.5) * bends.sum())
     # A large ridge would hide a valley from the stopping rule.
-    judges = typical is not None
-    hessian = gram(block, damping * jnp.minimum(damping, 1) if judges else damping, least, usual, judges)
+    hessian = gram(
+        block, damping if typical is None else damping * jnp.minimum(damping, 1), least, usual, judges
+    )
 
     magnitude = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets))) + jnp.abs(penalty.value(start))
     floor = resolution(start, jnp.diagonal(hessian.matrix)) + grain
     rounding = None
     if typical is not None:
-        errors = _gradient_error(problem, fit)[chosen]
+        errors = _gradient_error(problem, fit)[chosen] if judges else jnp.zeros_like(start)
         rounding = Rounding(errors, magnitude, typical, eps**0.5 * grain)
     solution, prox_length, settled = minimise_model(hessian, slope, start, penalty, rounding)
     move = solution - start

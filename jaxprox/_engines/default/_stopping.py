@@ -53,6 +53,15 @@ class _Step(NamedTuple):
         return jnp.maximum(-inner(self.move, self.slope), inner(self.move, self.turn))
 
 
+class Refined(NamedTuple):
+    """The new point, whether the old one is `settled`, its decrement, and whether no kink cut it short."""
+
+    point: PyTree
+    settled: jax.Array
+    decrement: jax.Array
+    whole: jax.Array
+
+
 def accuracy(x: PyTree) -> float:
     return max(epsilon(x), _FINEST)
 
@@ -64,8 +73,8 @@ def resolution(x: PyTree, metric: PyTree) -> jax.Array:
 
 def refine(
     model: Expansion, regularizer: Regularizer, short: PyTree, rounding: Rounding, limit: int
-) -> tuple[PyTree, jax.Array]:
-    """A Newton step on the fixed point, and whether `model.x` is settled.
+) -> Refined:
+    """A Newton step on the fixed point, from `model.x`.
 
     `short` are prox steps that the curvature allows. The new point may be worse, if the step changes which
     entries are zero or on a bound. `limit` products with the Hessian may become five times as many to settle.
@@ -90,15 +99,16 @@ def refine(
     start = _Step(zeros, zeros, zeros, zero, jnp.array(False))
     _, step = jax.lax.while_loop(goes_on, attempt, (jnp.int32(0), start))
     settled = step.settled & (step.decrement <= 2 * step.floor)
-    point = _follow(model, regularizer, short, step.move, step.turn, step.decrement)
+    length, point = _follow(model, regularizer, short, step.move, step.turn, step.decrement)
     # What is left to a settled point is rounding, which must not end a zero.
-    return jax.tree.map(lambda old, new: jnp.where(settled & (old == 0), old, new), model.x, point), settled
+    point = jax.tree.map(lambda old, new: jnp.where(settled & (old == 0), old, new), model.x, point)
+    return Refined(point, settled, step.decrement, length == 1)
 
 
 def _newton(
     model: Expansion, regularizer: Regularizer, short: PyTree, rounding: Rounding, limit: int
 ) -> _Step:
-    x, grads, hessian, metric = model
+    x, grads, hessian, metric, _ = model
     eps, rho, elementwise = epsilon(x), regularizer.weak_convexity, regularizer._traits.is_elementwise
     steps = balanced_steps(regularizer.prox, elementwise, rho, model, 1 / eps)
     # A prox that jumps would leave a local minimum on a long step.
@@ -155,7 +165,7 @@ def _follow(
     move: PyTree,
     turn: PyTree,
     decrement: jax.Array,
-) -> PyTree:
+) -> tuple[jax.Array, PyTree]:
     """Goes along `move` to its end, or to a kink beyond which the objective rises. Ends with a prox."""
 
     def probe(length: jax.Array) -> tuple[PyTree, jax.Array]:
@@ -174,4 +184,4 @@ def _follow(
         return count + 1, jnp.where(falls, middle, low), jnp.where(falls, high, middle), point
 
     start = jnp.int32(0), jnp.full_like(decrement, 1e-18), jnp.ones_like(decrement), model.x
-    return jax.lax.while_loop(lambda carry: (carry[0] < 22) & (carry[1] < 1), halve, start)[-1]
+    return jax.lax.while_loop(lambda carry: (carry[0] < 22) & (carry[1] < 1), halve, start)[1::2]
