@@ -30,6 +30,7 @@ nav:
   - Choosing a method: methods.md
   - Operators: operators.md
   - Solving: solving.md
+  - Losses with kinks: nonsmooth.md
   - Many trials and devices: trials.md
   - Data: data.md
   - Sparse neural networks: networks.md

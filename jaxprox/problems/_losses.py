@@ -126,9 +126,7 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         return scores if intercept is None else scores + jnp.asarray(intercept).astype(dtype)[None]
 
     def residuals(self, params: PyTree, batch: PyTree) -> jax.Array:
-        X, y, *weights = batch
-        scores = self.predict(params, X)
-        return jnp.where(weights[0] > 0 if weights else True, scores - like(y, scores), 0)
+        return self.departures(self.predict(params, batch[0]), *batch[1:])
 
     def outer(self, batch: PyTree) -> Regularizer:
         return _Bent(*self._bends(*batch[1:]))

@@ -67,6 +67,10 @@ class ScoreLoss(Node, abc.ABC):
     def stiffness(self, scores: jax.Array, y: jax.Array, *weights: jax.Array) -> jax.Array:
         """A positive weighted curvature for each example, of the size that a cautious step would assume."""
 
+    def departures(self, scores: jax.Array, y: jax.Array, *weights: jax.Array) -> jax.Array:
+        """Each score less its target, and 0 for an example without weight."""
+        return jnp.where(weights[0] > 0 if weights else True, scores - y.astype(scores.dtype), 0)
+
     def slopes(self, scores: jax.Array, *targets: jax.Array) -> jax.Array:
         """The derivative of each example's loss with respect to its score."""
         return jax.grad(lambda s: jnp.sum(self.pointwise(s, *targets)))(scores)

@@ -116,7 +116,9 @@ class Automatic(Engine):
         finite = jnp.isfinite(state.fit.loss) & jnp.isfinite(largest(state.fit.grads))
         settled = state.verdict.settled & still & jnp.isfinite(after)
         failed = ~finite | (~settled & _runs_away(params, after))
-        return params, state._replace(verdict=Verdict(settled, failed))
+        # A step that overflowed was not taken, and must not pass for divergence.
+        progress = jnp.nan_to_num(state.progress, nan=float(jnp.finfo(state.progress.dtype).max))
+        return params, state._replace(progress=progress, verdict=Verdict(settled, failed))
 
     def _step(self, params: PyTree, state: Working, key: jax.Array) -> tuple[PyTree, Working]:
         if not self.sizes:

@@ -22,7 +22,7 @@ from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
 from jaxprox._numerics import add_scaled, as_real, epsilon, inner, jitter, select, subtract, total
 from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._kinked import KinkedLoss, nearest_and_slopes
-from jaxprox.problems._problem import Problem
+from jaxprox.problems._problem import Problem, scores_of
 
 _SHRINK = 0.3
 # The kinks are rounded off over at least this many roundings of a residual.
@@ -140,10 +140,12 @@ class Multipliers(Engine):
         )
 
         new = self.frame.outward(point)
-        loss, penalty = as_real(self._loss_at(new), point), as_real(problem.regularizer.value(point), point)
+        exact = as_real(self._outer.value(found.residuals) / self._rows, point)
+        loss = exact if self.frame.centre is None else as_real(self._loss_at(new), point)
+        penalty = as_real(problem.regularizer.value(point), point)
         size, floor = jnp.abs(loss) + jnp.abs(penalty), found.sensitivity * grain
         # Rounding a large intercept may cost more than all the rest.
-        lost = jnp.maximum(loss - as_real(self._outer.value(found.residuals) / self._rows, point), 0)
+        lost = jnp.maximum(loss - exact, 0)
         vanishes = size <= found.sensitivity * self._grain(point, new)
         certain = vanishes | (found.gap + lost <= 4 * OBJECTIVE_SHARE * size)
         settled = working.verdict.settled & (found.gap <= floor) & certain
@@ -165,14 +167,19 @@ class Multipliers(Engine):
         """Inner epochs, until less is left of the smooth problem than new multipliers would gain."""
         engine = self._smoothed(state.multipliers, state.smoothing)
 
-        def tangent(point: PyTree) -> _Tangent:
-            return self._tangent(self._residuals(point), state.multipliers, state.smoothing)
+        def tangent(point: PyTree, working: Working) -> _Tangent:
+            problem, scores = self.frame.problem, working.fit.scores
+            known = scores is not None
+            residuals = (
+                scores_of(problem).departures(scores, *problem.data[1:]) if known else self._residuals(point)
+            )
+            return self._tangent(residuals, state.multipliers, state.smoothing)
 
         def step(carry: tuple) -> tuple:
             point, working, _, count, _ = carry
             own = keys._replace(batches=jax.random.fold_in(keys.batches, count))
             point, working = engine.epoch(engine.frame.problem, point, working, own)
-            found = tangent(point)
+            found = tangent(point, working)
             change = subtract(found.slopes, state.multipliers)
             near = working.progress <= 0.3 * state.smoothing * as_real(
                 inner(change, change) / self._rows, point
@@ -185,7 +192,7 @@ class Multipliers(Engine):
             # An accelerated epoch is a hundred steps already.
             return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangent, state.point))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangent, state.point, state.inner))
         return jax.lax.while_loop(
             goes_on, step, (state.point, state.inner, blank, jnp.int32(0), jnp.array(False))
         )
