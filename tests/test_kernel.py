@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxprox as jp
 from jaxprox import _kernel
 from jaxprox._kernel import as_kernel
 
@@ -61,3 +62,10 @@ def test_vmap_and_grad_see_closed_over_values_and_leave_counters_unmapped():
     assert count == 1
     np.testing.assert_allclose(slopes, 3000 * (4 * np.array([0.1, 0.2]) - 3), rtol=1e-4)
     assert jax.vmap(lambda rate: run(as_kernel, rate), out_axes=(0, None))(jnp.array([0.1, 0.2]))[1] == 1
+
+
+@pytest.mark.slow
+def test_a_kernel_with_constant_arguments_compiles_within_nested_branches():
+    X = np.sin(np.arange(720.0) ** 2).reshape(60, 12)
+    problem = jp.problems.linear_model(X, X @ np.arange(12), "squared", jp.prox.Monotone())
+    np.testing.assert_allclose(jp.solve(problem, jnp.zeros(12), tol="auto").params, np.arange(12), atol=1e-4)

@@ -7,9 +7,10 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 
-from jaxprox._numerics import as_real, epsilon, inner, like
+from jaxprox._numerics import as_real, epsilon, inner, like, subtract
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox._tracing import with_value
+from jaxprox.data._arrays import count_rows
 from jaxprox.prox import Regularizer
 
 
@@ -35,6 +36,12 @@ class KinkedLoss(Node, abc.ABC):
     @abc.abstractmethod
     def outer(self, batch: PyTree) -> Regularizer:
         """`h`."""
+
+    def stiffest(self, centre: PyTree, params: PyTree, batch: PyTree) -> jax.Array:
+        """The smoothed loss of the whole batch near `centre`, as if every residual lay on a kink."""
+        change = subtract(self.residuals(params, batch), self.residuals(centre, batch))
+        rows = 1 if batch is None else count_rows(batch)
+        return inner(change, change) / as_real(2 * rows * self.smoothing, change)
 
     def smoothed(self, multipliers: PyTree, smoothing: Scalar) -> Self:
         return replace(self, multipliers=multipliers, smoothing=smoothing)

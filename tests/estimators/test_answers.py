@@ -12,7 +12,10 @@ from sklearn.preprocessing import scale
 from jaxprox.estimators import ProximalClassifier, ProximalRegressor
 from jaxprox.prox import L0, L1, MCP, ElasticNet, GroupL2, Simplex
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
+    pytest.mark.usefixtures("quick_compilation"),
+]
 X, Y = datasets.load_diabetes(return_X_y=True)
 EXACT = {"tol": 1e-13, "max_iter": 10**6}
 
@@ -32,11 +35,13 @@ def test_lasso_in_any_units(features, targets):
     assert_same_model(ProximalRegressor(L1(alpha)).fit(*data, weights), theirs, 1e-6)
 
 
+@pytest.mark.slow
 def test_elastic_net_without_an_intercept():
     theirs = linear_model.ElasticNet(0.5, l1_ratio=0.9, fit_intercept=False, **EXACT).fit(X, Y)
     assert_same_model(ProximalRegressor(ElasticNet(0.45, 0.05), fit_intercept=False).fit(X, Y), theirs, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_matrix_in_float32():
     random = np.random.default_rng(0)
     A = scipy.sparse.random(700, 300, 0.05, "csc", np.float32, random)
@@ -46,6 +51,7 @@ def test_a_large_sparse_matrix_in_float32():
     assert_same_model(ours, linear_model.Lasso(0.01, **EXACT).fit(A.astype(float), b), 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [datasets.load_breast_cancer, datasets.load_wine])
 def test_l1_logistic_regression(load):
     A, labels = load(return_X_y=True)
@@ -59,6 +65,7 @@ def test_l1_logistic_regression(load):
     np.testing.assert_allclose(ours.predict_proba(A), theirs.predict_proba(A), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_balanced_classes_have_even_odds_without_features():
     A, labels = datasets.load_breast_cancer(return_X_y=True)
     for class_weight, odds in [(None, 357 / 212), ("balanced", 1), ({0: 3}, 357 / 636)]:
@@ -66,6 +73,7 @@ def test_balanced_classes_have_even_odds_without_features():
         np.testing.assert_allclose(np.exp(model.intercept_), odds, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_mcp_reaches_skglms_objective(monkeypatch):
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")  # compiling skglm takes far longer than running it
     skglm = pytest.importorskip("skglm")
@@ -82,6 +90,7 @@ def test_mcp_reaches_skglms_objective(monkeypatch):
         assert objective(ours, alpha) <= objective(theirs, alpha) * (1 + 1e-8)
 
 
+@pytest.mark.slow
 def test_huber_regression_on_the_simplex():
     A, b = scale(X), scale(Y)
     ours = ProximalRegressor(Simplex(), loss="huber", delta=0.5).fit(A, b)
@@ -96,6 +105,7 @@ def test_huber_regression_on_the_simplex():
     np.testing.assert_allclose([ours.intercept_, *ours.coef_], theirs.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_groups_drop_a_feature_from_all_classes():
     A, labels = datasets.load_wine(return_X_y=True)
     A = scale(A)
@@ -108,6 +118,7 @@ def test_groups_drop_a_feature_from_all_classes():
     )
 
 
+@pytest.mark.slow
 def test_l0_leaves_the_start_on_small_features():
     ours = ProximalRegressor(L0(30.0)).fit(X, Y)
     kept = ours.coef_ != 0

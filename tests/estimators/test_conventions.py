@@ -19,9 +19,13 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from jaxprox.estimators import ProximalClassifier, ProximalRegressor
 from jaxprox.prox import L1, GroupL2
 
-pytestmark = pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning"),
+    pytest.mark.usefixtures("quick_compilation"),
+]
 
 
+@pytest.mark.slow
 @parametrize_with_checks([ProximalRegressor(L1(0.01)), ProximalClassifier(L1(0.01))])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -39,6 +43,7 @@ def test_a_grid_search_in_a_pipeline_scores_like_lasso_and_compiles_once(compila
     assert not compilations
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_regularizers_with_a_data_frame_and_string_labels():
     iris = load_iris(as_frame=True)
     X, y = iris.data, iris.target_names[iris.target]
@@ -93,6 +98,7 @@ def test_bad_options_are_refused(model, message):
         model.fit(np.eye(3), [0, 1, 2])
 
 
+@pytest.mark.slow
 def test_scikit_learn_is_imported_only_on_use():
     code = "import sys, jaxprox; assert 'sklearn' not in sys.modules; jaxprox.estimators.ProximalRegressor"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -36,6 +36,7 @@ def solved(problem, start):
     return jp.implicit_solution(problem, jax.lax.fori_loop(0, 2000, step, start))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("penalty", "strengths"),
     [
@@ -90,6 +91,7 @@ def test_memory_does_not_grow_with_the_epochs():
     assert 0 < stored(10) == stored(10_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "penalty",
     [
@@ -111,6 +113,7 @@ def test_other_regularizers_on_sparse_data(penalty):
     np.testing.assert_allclose(both(0.1)[1], differences(lambda s: both(s)[0], 0.1), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_complex_parameters_in_both_modes_and_to_second_order():
     A, b = X[:, :4] + 1j * X[:, 4:], Y + 0.5j * X[:, 0]
 

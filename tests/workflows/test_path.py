@@ -10,6 +10,8 @@ from sklearn.preprocessing import scale
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
 
 def test_the_lasso_path_with_an_intercept_is_scikit_learns(x64, compilations):
     X, y = load_diabetes(return_X_y=True)
@@ -27,6 +29,7 @@ def test_the_lasso_path_with_an_intercept_is_scikit_learns(x64, compilations):
     assert not compilations and not np.any(same.epochs)  # each starts from the last one's solution
 
 
+@pytest.mark.slow
 def test_the_largest_useful_strength_of_a_group_penalty_in_float32():
     X, y = load_wine(return_X_y=True)
     X, targets = scale(X), np.eye(3)[y]
@@ -37,6 +40,7 @@ def test_the_largest_useful_strength_of_a_group_penalty_in_float32():
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_given_strengths_have_derivatives():
     problem = jp.Problem(lambda x, _: (x - 3) ** 2)
 

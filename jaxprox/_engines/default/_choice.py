@@ -69,7 +69,7 @@ def _takes_batches(problem: Problem, params: PyTree) -> bool:
         return False
     try:
         jax.eval_shape(
-            lambda: problem._batch_loss(params, take(problem.data, jnp.arange(2, dtype=jnp.int32)))
+            lambda x: problem._batch_loss(x, take(problem.data, jnp.arange(2, dtype=jnp.int32))), params
         )
     except (TypeError, ValueError):  # such as a factor with a row for each example
         return False

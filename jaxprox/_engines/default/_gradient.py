@@ -52,7 +52,11 @@ def accelerated_epoch(
     def visit(x: PyTree, loss: jax.Array, grads: PyTree) -> _Visit:
         return _Visit(x, as_real(loss, x), phi.value(x), grads)
 
-    scales = equilibrate(oracle, start).metric
+    guide, kinked = oracle, problem._kinked
+    if kinked is not None and kinked.smoothing is not None:
+        # An entry with no residual on a kink has no curvature, until its first step takes one there.
+        guide = functools.partial(value_and_gradient, lambda x: kinked.stiffest(start, x, problem.data))
+    scales = equilibrate(guide, start).metric
     metric = scales if phi._traits.is_elementwise else largest(scales)
     x, pace = accelerate(oracle, phi, metric, start, pace, _STEPS, 1e-3)
     first, last, settled = visit(start, fit.loss, fit.grads), visit(x, *oracle(x)), jnp.array(False)

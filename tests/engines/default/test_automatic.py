@@ -9,7 +9,7 @@ import scipy.sparse
 import jaxprox as jp
 from tests.support import assert_trees_equal, lasso, liblinear_objective, regression
 
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = pytest.mark.usefixtures("standard_promotion", "quick_compilation")
 
 
 def correlated(rows, features, scales=1.0):
@@ -58,6 +58,7 @@ def test_it_reaches_liblinears_optimum_in_float32(rows, features, scales, streng
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_it_recovers_from_a_start_where_the_loss_is_flat():
     X, scores = correlated(500, 12, np.logspace(3, -3, 12))
@@ -68,6 +69,7 @@ def test_it_recovers_from_a_start_where_the_loss_is_flat():
         assert result.history["objective"][-1] == pytest.approx(liblinear_objective(X, y, 1e-4), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize(("l1", "support"), [(0.12, (1, 200)), (0.03, (256, 870)), (1e-4, (1024, 1500))])
 def test_sparse_data_with_an_intercept_and_a_support_of_any_size(l1, support):
@@ -84,6 +86,7 @@ def test_sparse_data_with_an_intercept_and_a_support_of_any_size(l1, support):
     np.testing.assert_allclose(result.params["intercept"], expected.intercept_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_rare_features_are_fitted_though_the_hessian_is_sampled():
     random = np.random.default_rng(0)
     X = (random.random((30_000, 40)) < np.logspace(-0.3, -4, 40)) * 1.0
@@ -98,6 +101,7 @@ def test_rare_features_are_fitted_though_the_hessian_is_sampled():
     assert logistic_objective(X, y, 3e-6, result.params) <= liblinear_objective(X, y, 3e-6) * (1 + 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("name", ["groups", "simplex", "huber"])
 def test_other_regularizers_and_losses_reach_cvxpys_optimum(name):
@@ -122,6 +126,7 @@ def test_other_regularizers_and_losses_reach_cvxpys_optimum(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_a_loss_that_overflows_or_leaves_its_domain_on_a_long_step():
     counts = np.array([1e-3, 1.0, 1e4])
@@ -143,6 +148,7 @@ def test_a_nonconvex_penalty_gives_the_unbiased_fit_on_the_true_support(phi):
     np.testing.assert_allclose(result.params, np.pad(np.linalg.lstsq(X[:, :3], y)[0], (0, 5)), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_vmap_trials_and_resume():
     def fit(strength, **options):
         return jp.solve(lasso(strength=strength), jnp.zeros(5), **options)
@@ -166,6 +172,7 @@ def test_what_it_cannot_solve_is_refused(problem, dtype, error, message):
         jp.solve(problem, np.zeros(5, dtype))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("x64")
 def test_l0_leaves_zero_although_a_step_of_one_would_not():
     X, _ = regression(200, 8)

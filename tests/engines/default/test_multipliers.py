@@ -92,6 +92,18 @@ def test_wide_sparse_rows_with_weights():
     assert_solves(jp.solve(problem, zeros(500), tol="auto"), goal, w, b)
 
 
+@slow
+def test_a_factorisation_in_which_many_entries_touch_no_kink():
+    random = np.random.default_rng(0)
+    factors = {"left": random.standard_normal((40, 2)), "right": random.standard_normal((2, 300))}
+    truth = factors["left"] @ factors["right"]
+    spoilt = truth + (random.random(truth.shape) < 0.05) * random.laplace(0, 5, truth.shape)
+    start = {name: np.float32(off_by_two_fifths(random, factor)) for name, factor in factors.items()}
+    problem = jp.problems.composite(lambda f, rows: f["left"] @ f["right"] - rows, spoilt, jp.prox.L1(1.0))
+    found = jp.solve(problem, start, epochs=15).params
+    np.testing.assert_allclose(found["left"] @ found["right"], truth, atol=1e-3)
+
+
 def deviations(strength=0.1):
     return linear_model(*regression(), "absolute", jp.prox.L1(strength))
 
