@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -144,9 +143,7 @@ class Problem(Node):
         def scalars(batch: PyTree, key: jax.Array | None) -> dict[str, jax.Array]:
             aux, found = self._call(params, batch, key)[1], {}
             for path, leaf in jax.tree.leaves_with_path(aux):
-                if isinstance(leaf, jax.Array | numbers.Number | np.generic | np.ndarray) and not jnp.ndim(
-                    leaf
-                ):
+                if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) and not np.ndim(leaf):
                     named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
                     name = jax.tree_util.keystr(path, simple=True, separator="/")
                     found[name if named else f"aux/{name}".rstrip("/")] = widen(leaf)

@@ -12,7 +12,8 @@ from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._accelerated import Pace, fresh_pace
 from jaxprox._engines.default._centring import centred, typical_loss
 from jaxprox._engines.default._gradient import accelerated_epoch
-from jaxprox._engines.default._newton import Fit, fit_of, measure_scales, newton_step, sample_size, scores_at
+from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
+from jaxprox._engines.default._newton import measure_scales, newton_step, sample_size
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
@@ -128,7 +129,9 @@ class Automatic(Engine):
         branches: list[Any] = [functools.partial(self._newton, size, key) for size in self.sizes]
         branches += [self._accelerate] * (self.sizes[-1] < len(coef))
         # A set must have room for newcomers. Under `vmap`, all trials take the branch of the densest.
-        outgrown = [in_any_trial(jnp.count_nonzero(coef) > int(0.85 * size)) for size in self.sizes]
+        # A point outside the regulariser's domain may need all of its entries to move.
+        needed = jnp.where(jnp.isinf(problem.regularizer.value(params)), len(coef), jnp.count_nonzero(coef))
+        outgrown = [in_any_trial(needed > int(0.85 * size)) for size in self.sizes]
         return jax.lax.switch(jnp.sum(jnp.stack(outgrown), dtype=jnp.int32), branches, params, state)
 
     def _objective(self, params: PyTree, fit: Fit) -> jax.Array:

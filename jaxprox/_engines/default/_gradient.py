@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._accelerated import Pace, accelerate, equilibrate, fresh_pace, shortest_step
+from jaxprox._engines.default._line_search import Fit
 from jaxprox._engines.default._linearised import Expansion
 from jaxprox._engines.default._model import Gram, minimise_model
-from jaxprox._engines.default._newton import Fit
 from jaxprox._engines.default._stopping import Rounding, refine
 from jaxprox._numerics import (
     add_scaled,

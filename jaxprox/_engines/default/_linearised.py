@@ -129,10 +129,12 @@ class System(NamedTuple):
                 add_scaled(old.residual, -energy / bend, product),
             )
             size = self.square(residual)
-            best = select(size < old.least, (u, size), (old.best, old.least))
+            best, least = select(size < old.least, (u, size), (old.best, old.least))
             definite = old.definite & (bend > 0) & jnp.isfinite(size)
-            point = select(definite, (u, old.gain + energy / bend * energy), (old.point, old.gain))
-            return Search(old.iterations + 1, u, residual, direction, energy, size, *best, *point, definite)
+            point, gain = select(definite, (u, old.gain + energy / bend * energy), (old.point, old.gain))
+            return Search(
+                old.iterations + 1, u, residual, direction, energy, size, best, least, point, gain, definite
+            )
 
         zeros, size = jax.tree.map(jnp.zeros_like, right), self.square(right)
         first = jnp.int32(0), zeros, right, zeros, jnp.full_like(size, jnp.inf), size

@@ -10,22 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._centring import Frame
+from jaxprox._engines.default._line_search import Fit, line_search
 from jaxprox._engines.default._model import gram, minimise_model
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, Rounding, accuracy, resolution
-from jaxprox._numerics import epsilon, like, select
+from jaxprox._numerics import epsilon, like
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, transposed_times
 from jaxprox.data._sparse import gather
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
-
-
-class Fit(NamedTuple):
-    """The loss and its gradient at a point, in the frame's coordinates, and the score of each example."""
-
-    loss: jax.Array
-    grads: PyTree
-    scores: Any
 
 
 class Scales(NamedTuple):
@@ -61,18 +54,6 @@ def measure_scales(problem: Problem) -> Scales:
     features = jnp.where(features > 0, features / X.shape[0], 1)
     rows = X.squared() @ (1 / features) if is_sparse(X) else jnp.sum(X * X / features[None], axis=1)
     return Scales(features, rows + 1)
-
-
-def fit_of(problem: Problem, scores: jax.Array) -> Fit:
-    loss = scores_of(problem)
-    X, *targets = problem.data
-    slopes = loss.slopes(scores, *targets) / len(scores)
-    grads = loss.join(transposed_times(X, slopes), slopes.sum())
-    return Fit(jnp.mean(loss.pointwise(scores, *targets)), grads, scores)
-
-
-def scores_at(frame: Frame, params: PyTree) -> jax.Array:
-    return scores_of(frame.problem).predict(frame.inward(params), frame.problem.data[0])
 
 
 def newton_step(
@@ -146,7 +127,7 @@ def newton_step(
 
     target = frame.outward(loss.join(coef.at[chosen].set(solution), intercept))
     noise = 16 * eps * magnitude + jnp.sqrt(floor - grain) * jnp.sqrt(magnitude) + floor
-    params, fit, length = _search(frame, params, fit, target, expected, noise, floor)
+    params, fit, length = line_search(frame, params, fit, target, expected, noise, floor)
     raised = jnp.maximum(damping, 1e-4) * 2 / jnp.maximum(length, 1e-2)
     damping = jnp.where(length >= 1, damping / 4, jnp.where(length > 0.5, damping, raised))
     return Step(params, fit, jnp.clip(damping, eps**3, 1e6), prox_length, expected, settled)
@@ -183,76 +164,15 @@ def _sample(
     if count < X.shape[0]:
         totals = jnp.cumsum(bends * lengths)
         spacing = totals[-1] / count
-        marks = (like(rows, bends) + jax.random.uniform(key, (), bends.dtype)) * spacing
+        marks = (like(rows, bends) + jax.random.uniform(key, (count,), bends.dtype)) * spacing
         rows = jnp.minimum(jnp.searchsorted(totals, marks, side="right"), X.shape[0] - 1)
         weights = spacing / gather(lengths, rows)
-        unsure = jnp.sum(jnp.where(bends * lengths < spacing, bends, 0))
+        unsure = jnp.sum(jnp.where(bends * lengths < 2 * spacing, bends, 0))
         # A row that is sure to be drawn gets its exact weight, as those on a kink need.
         draws = gather(jnp.zeros_like(bends).at[rows].add(1), rows)
-        weights = jnp.where(gather(bends, rows) >= weights, gather(bends, rows) / draws, weights)
+        weights = jnp.where(gather(bends, rows) >= 2 * weights, gather(bends, rows) / draws, weights)
     if is_sparse(X):
         return X.take(rows).dense_columns(chosen), weights, unsure
     block = X if count == X.shape[0] else gather(X, rows)
-    return (
-        (block if len(chosen) == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")),
-        weights,
-        unsure,
-    )
-
-
-def _search(
-    frame: Frame,
-    params: PyTree,
-    fit: Fit,
-    target: PyTree,
-    expected: jax.Array,
-    noise: jax.Array,
-    floor: jax.Array,
-) -> tuple[PyTree, Fit, jax.Array]:
-    """Goes towards `target` while the objective falls. Returns the length taken, 0 if none would do.
-
-    `expected` is the model's curvature along the step, and for a convex regulariser the objective starts to
-    fall at least that fast. So the loss's slopes find the length, also once the values are lost in their
-    `noise`. Scores change linearly along the step, and the search reads no features.
-    """
-    problem, loss = frame.problem, scores_of(frame.problem)
-    targets, phi = problem.data[1:], problem.regularizer
-    end = scores_at(frame, target)
-    change, slopes = end - fit.scores, loss.slopes(fit.scores, *targets)
-    penalty = phi.value(params)
-    before = fit.loss + penalty
-    drop = jnp.maximum(expected, penalty - phi.value(target) - jnp.mean(slopes * change) - noise)
-
-    def point(length: jax.Array) -> PyTree:
-        between = jax.tree.map(lambda old, new: old + length * (new - old), params, target)
-        return select(length == 1, target, between)
-
-    def objective(length: jax.Array) -> jax.Array:
-        return jnp.mean(loss.pointwise(fit.scores + length * change, *targets)) + phi.value(point(length))
-
-    def bend(length: jax.Array) -> jax.Array:
-        return jnp.mean((loss.slopes(fit.scores + length * change, *targets) - slopes) * change)
-
-    def shorter() -> tuple[jax.Array, jax.Array]:
-        def halve(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
-            return select(bend(middle) <= drop, (middle, bounds[1]), (bounds[0], middle))
-
-        length = jax.lax.fori_loop(0, 12, halve, (jnp.full_like(drop, 1e-20), one))[0]
-        # Without convexity the slopes promise nothing.
-        length = jax.lax.while_loop(
-            lambda t: (t > 0) & ~(objective(t) <= before + noise),
-            lambda t: jnp.where(t > 1e-4, t / 4, 0),
-            length,
-        )
-        return length, scores_at(frame, point(length))
-
-    one = jnp.ones_like(drop)
-    after = objective(one)
-    falls = after <= before - jnp.maximum(noise, 0.25 * expected)
-    flat = (after <= before + noise) & (bend(one) <= 1.5 * drop + floor)
-    whole = jnp.isfinite(after) & (jnp.isinf(before) | falls | flat)
-    length, scores = jax.lax.cond(whole, lambda: (one, end), shorter)
-    new = fit_of(problem, scores)
-    good = (length > 0) & jnp.isfinite(new.loss)
-    return select(good, (point(length), new, length), (params, fit, 0 * one))
+    block = block if len(chosen) == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")
+    return block, weights, unsure

@@ -181,3 +181,10 @@ def test_a_prox_without_a_derivative_settles():
     result = jp.solve(problem, jnp.ones(2), tol="auto")
     assert result.status == CONVERGED
     np.testing.assert_allclose(result.params, [2, 0], atol=1e-5)
+
+
+@slow
+def test_a_wide_problem_starts_outside_its_box():
+    X = np.random.default_rng(0).standard_normal((600, 400))
+    problem = jp.problems.linear_model(X, X @ np.full(400, 1.5), "squared", jp.prox.Box(1.0, 2.0))
+    np.testing.assert_allclose(jp.solve(problem, jnp.zeros(400), tol="auto").params, 1.5, atol=1e-4)
