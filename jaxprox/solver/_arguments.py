@@ -30,11 +30,6 @@ def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics 
     check_inexact("params", params)
     check_finite("params", params)
     check_count("epochs", epochs, minimum=0)
-    if epochs > MAX_EPOCHS:
-        raise ValueError(
-            f"`epochs` must be at most {MAX_EPOCHS:,}, since the history has an entry for each; got "
-            f"{epochs:,}. Lower it, and go on with `resume` if the run needs more."
-        )
     if metrics is not None and not (isinstance(metrics, Mapping) and all(map(callable, metrics.values()))):
         raise TypeError(
             "`metrics` must map names to functions of the parameters, as in "
@@ -42,9 +37,18 @@ def check_start(problem: Problem, params: PyTree, epochs: int, metrics: Metrics 
         )
 
 
-def check_trials(trials: int, epochs: int) -> None:
+def check_length(epochs: int, trials: int | None = None, progress: bool = False) -> None:
+    """Refuses a run whose history would not fit. Under a progress bar it grows only as the epochs pass."""
+    limit = 2**31 - 2 if progress else MAX_EPOCHS
+    if epochs > limit:
+        raise ValueError(
+            f"`epochs` must be at most {limit:,}, since the history has an entry for each; got {epochs:,}. "
+            "Lower it, and go on with `resume` if the run needs more."
+        )
+    if trials is None:
+        return
     check_count("trials", trials)
-    if trials > MAX_TRIALS or int(trials) * int(epochs) > MAX_HISTORY:
+    if trials > MAX_TRIALS or (int(trials) * int(epochs) > MAX_HISTORY and not progress):
         raise ValueError(
             f"`trials` must be at most {MAX_TRIALS:,}, and times `epochs` at most {MAX_HISTORY:,}; got "
             f"{trials:,} trials of {epochs:,} epochs. Make several calls, each with a `key` of its own."

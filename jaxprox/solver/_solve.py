@@ -15,9 +15,9 @@ from jaxprox.problems._problem import Problem
 from jaxprox.solver._arguments import (
     Metrics,
     as_key,
+    check_length,
     check_resume,
     check_start,
-    check_trials,
     count_trials,
     read_tol,
 )
@@ -58,7 +58,7 @@ def solve(
             loss, derivatives come from `implicit_solution`, and those of the history before the last epoch
             are NaN. For any other loss all derivatives are NaN.
         key: The source of all randomness. `None` means `jax.random.key(0)`.
-        epochs: The most epochs to run, up to 100,000,000.
+        epochs: The most epochs to run, up to 100,000,000 without `progress`.
         batch_size: Examples per step. `None` means all of them, or 1 if the problem has a `prox_loss`.
         sampling: `"reshuffle"` (a new order in each epoch), `"shuffle_once"`, `"cyclic"`, `"iid"` (with
             replacement) or `"subsample"` (a fresh batch of distinct examples at each step). Under the first
@@ -99,8 +99,7 @@ def solve(
             "`tol=\"auto\"` is the default solver's rule: an optimiser's steps need never get as close as "
             "the dtype allows. Leave `optimizer` out, or give `tol` a number."
         )
-    if trials is not None:
-        check_trials(trials, epochs)
+    check_length(epochs, trials, progress)
     size, devices = problem._batch_size(batch_size), None if mesh is None else Devices.of(mesh)
     stored = isinstance(resume, Mapping)
     if isinstance(resume, Mapping):

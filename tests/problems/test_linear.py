@@ -104,7 +104,7 @@ def spoiled(array, value):
         ((scipy.sparse.csr_array(X[:0]), SIGNS[:0]), ValueError, "`X` has no rows"),
         ((X[:, 0], SIGNS), ValueError, r"`X` must have a row.*reshape"),
         ((X, X, "squared"), ValueError, "`y` must hold one target"),
-        ((X * 1j, SIGNS), TypeError, "`X` must be an array of numbers"),
+        ((X * 1j, SIGNS), TypeError, "`X` is complex.*`jaxprox.Problem`"),
         (
             (pd.DataFrame({"city": ["Oslo"] * 30}), SIGNS),
             TypeError,
@@ -183,7 +183,6 @@ def test_traced_weights_give_the_weighted_mean():
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "message"),
     [
-        ((1j * np.eye(2), [1.0, 2.0], "squared"), {}, TypeError, "`X` is complex.*`jaxprox.Problem`"),
         ((np.eye(2), [1.0, -2.0], "poisson"), {}, ValueError, "`y` must be at least 0"),
         ((np.eye(2), [1.0, 2.0], "quantile"), {"quantile": 1.0}, ValueError, "`quantile` must be between"),
     ],

@@ -243,11 +243,14 @@ def test_the_data_is_an_argument_and_the_program_does_not_grow():
             .as_text()
         )
 
-    assert len(text(51_200, 10_000)) < 1.1 * len(text(512, 2))
+    # From 4,096 epochs on there is one more loop, which skips the epochs after a run has stopped.
+    assert len(text(51_200, 4000)) < 1.1 * len(text(512, 2))
+    assert len(text(51_200, 10**6)) < 1.1 * len(text(512, 5000))
 
 
 @pytest.mark.usefixtures("quick_compilation")
 def test_a_result_prints_a_short_summary():
     assert "MAX_EPOCHS" in repr(run()) and "of 5" in repr(run())
     lines = repr(run(trials=3, rate=0.02)).splitlines()
-    assert lines[0].startswith("Result of 3 trials") and "3 MAX_EPOCHS" in lines[1] and len(lines) == 6
+    assert lines[0].startswith("Result of 3 trials") and "3 MAX_EPOCHS" in lines[1] and len(lines) == 8
+    assert "All epochs ran" in lines[-2] and "resume=result" in lines[-1]
