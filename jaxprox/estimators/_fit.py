@@ -10,8 +10,9 @@ import scipy.sparse
 
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.default._newton import measure_scales
-from jaxprox._numerics import add_scaled, descend, like, norm, ratio, round_up
+from jaxprox._numerics import descend, like, norm, ratio, round_up, subtract
 from jaxprox._pytree import PyTree
+from jaxprox.measures._smooth import prox_gap
 from jaxprox.problems import linear_model
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
@@ -61,10 +62,14 @@ class UnitFree(Monitor):
         if not phi._traits.is_elementwise:
             step = jnp.min(jnp.stack([leaf.min() for leaf in jax.tree.leaves(steps)]))
             steps = jax.tree.map(lambda _: step, steps)
-        moved = phi.prox(descend(params, steps, grads), step)
+        target = descend(params, steps, grads)
+        moved = phi.prox(target, step)
+        # A coefficient may not hide its step in rounding. An intercept may: centred, it would be small.
+        seen, rounded = prox_gap(params, grads, steps, target, moved), subtract(params, moved)
+        both = model.join(model.split(seen, len(coef))[0], model.split(rounded, len(coef))[1])
         gaps = jax.tree.map(
             lambda gap, s, square: gap / (s * jnp.sqrt(square)),
-            add_scaled(params, -1, moved),
+            both,
             steps,
             squares,
         )

@@ -1,4 +1,4 @@
-"""The solver that `solve` uses when it is given no optimiser."""
+"""The default solver for a smooth loss: Newton steps where a linear model allows, else accelerated ones."""
 
 import functools
 from typing import Any, ClassVar, NamedTuple
@@ -128,9 +128,9 @@ class Automatic(Engine):
         coef, _ = scores_of(problem).split(params, problem.data[0].shape[1])
         branches: list[Any] = [functools.partial(self._newton, size, key) for size in self.sizes]
         branches += [self._accelerate] * (self.sizes[-1] < len(coef))
-        # A set must have room for newcomers. Under `vmap`, all trials take the branch of the densest.
         # A point outside the regulariser's domain may need all of its entries to move.
         needed = jnp.where(jnp.isinf(problem.regularizer.value(params)), len(coef), jnp.count_nonzero(coef))
+        # A set must have room for newcomers. Under `vmap`, all trials take the branch of the densest.
         outgrown = [in_any_trial(needed > int(0.85 * size)) for size in self.sizes]
         return jax.lax.switch(jnp.sum(jnp.stack(outgrown), dtype=jnp.int32), branches, params, state)
 
