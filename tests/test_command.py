@@ -14,6 +14,7 @@ def table(output):
     return {row[0]: row[1:] for row in map(str.split, output.splitlines()[4:])}
 
 
+@pytest.mark.slow
 def test_the_demo_finds_the_planted_support(capsys):
     assert _main(["--trials", "2"]) == 0
     rows = table(capsys.readouterr().out)
@@ -21,6 +22,7 @@ def test_the_demo_finds_the_planted_support(capsys):
     assert rows["norm-PRR"][2] == "10" and rows["norm-PRR"][-4:] == ["2", "of", "2", "trials"]
 
 
+@pytest.mark.slow
 def test_a_file_is_fitted_to_liblinears_objective(tmp_path, capsys):
     from sklearn.datasets import dump_svmlight_file
 

@@ -137,6 +137,7 @@ def test_scan_equals_a_jitted_loop_and_a_tree_equals_its_vector(make):
     assert_close(run(optimizer, flat(tree())), flat(scanned))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("quick_compilation")
 def test_vmap_over_seeds_and_hyperparameters(make):
     def trial(key, rate, strength):
@@ -226,6 +227,7 @@ def test_new_hyperparameters_do_not_retrace(name):
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["bfloat16", slow("float16"), slow("float32")])
 def test_an_entry_within_its_bounds_stays_there(make, dtype):
     lower, upper = jnp.asarray(1e-3, dtype), jnp.asarray(0.3, dtype)

@@ -153,6 +153,7 @@ def test_the_state_keeps_the_residual_that_was_really_reached():
     assert 0 < float(residual) == pytest.approx(np.linalg.norm(point - v + 0.04 * point**3))
 
 
+@pytest.mark.slow
 @in_float64
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_each_variant_solves_constrained_least_absolute_deviations(variant):

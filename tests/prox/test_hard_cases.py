@@ -44,6 +44,7 @@ def test_known_values():
         assert_allclose(p.Sphere(5.0).prox(scale * f32(3, -4), 1), [3, -4], rtol=1e-6)
 
 
+@pytest.mark.slow
 @vectors
 @pytest.mark.parametrize("total", [1e-3, 1.0, 1234.5, N / 2])
 @pytest.mark.parametrize(("kind", "cap"), [(p.Simplex, np.inf), (p.CappedSimplex, 1.0)])
@@ -153,6 +154,7 @@ def bases():
     return [np.linalg.qr(rng.uniform(size=(rows, 120)))[0] for rows in (25_000, 120)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threshold", [1e-7, 3e-4, 3e-3, 0.049, 0.051, 0.9])
 def test_a_long_nuclear_prox_is_accurate_for_every_spectrum(bases, threshold):
     left, right = bases
@@ -175,6 +177,7 @@ def test_a_wide_kernel_of_any_scale_matches_an_svd(scale):
     assert np.isnan(phi.prox(np.full_like(kernel, np.nan), 1.0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("region", [p.LowRank(3), p.NuclearBall(20.0), p.Orthonormal()], ids=type)
 def test_a_long_matrix_is_a_member_after_its_projection(region):
     x = NOISE[:24_000].reshape(600, 40) * np.logspace(0, -1.2, 40, dtype=np.float32)[None]
@@ -235,6 +238,7 @@ def test_a_transform_that_is_not_orthogonal_gives_nan():
     assert np.isnan(p.Rotated(p.L1(1.0), lambda x: 2 * x).prox(f32(1, 2), 1.0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [p.StudentT, lambda s: p.AlongAxis(p.Shifted(p.Simplex(s), s)), lambda s: p.Conjugate(p.L2(s))],

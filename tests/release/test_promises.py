@@ -81,6 +81,7 @@ def test_a_pickled_estimator_fits_to_the_same_model(key):
     assert_trees_close((new.coef_, new.intercept_), (old.coef_, old.intercept_), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", [("result", "default"), ("regularizer", "Simplex")], ids="-".join)
 def test_a_pickle_opens_before_jaxprox_is_imported(key):
     code = "import pickle, sys; pickle.load(sys.stdin.buffer)"

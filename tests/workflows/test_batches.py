@@ -58,6 +58,7 @@ def test_labels_keep_their_meaning_in_a_chunk_with_one_class():
         jp.solve_batches(problem, START, optimizer, batches(y=labels - 1))
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_number_of_batches(compilations):
     held = []
 

@@ -119,6 +119,7 @@ def test_each_step_of_each_copy_draws_a_fresh_batch_from_all_the_examples(source
     assert_mean(squares, last.sum() ** 2 / rows + rows * variance * last @ last)
 
 
+@pytest.mark.slow
 @in_float64
 @pytest.mark.usefixtures("standard_promotion")
 @pytest.mark.parametrize("form", [np.asarray, slow(scipy.sparse.csr_array)])

@@ -116,7 +116,7 @@ def _solve_or_nan(system: System, pull: PyTree) -> PyTree:
     size = system.square(right)
 
     def goes_on(now: Search) -> jax.Array:
-        return (now.iterations < limit) & (now.least > eps**1.75 * size) & (eps**2 * now.size < now.least)
+        return (now.iterations < limit) & (now.least > eps**2 / 16 * size) & (eps**2 * now.size < now.least)
 
     u = system.search(right, goes_on).best
     kept = system.jacobian(u)

@@ -37,6 +37,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "features", "scales", "strength"), CASES.values(), ids=CASES)
 @pytest.mark.parametrize("form", ["linear_model", "own loss"])
 def test_it_reaches_liblinears_optimum_in_float32(rows, features, scales, strength, form):

@@ -29,6 +29,11 @@ def zeros(features, dtype=np.float32):
     return {"coef": np.zeros(features, dtype), "intercept": dtype(0)}
 
 
+def variable(*shape):
+    """Without finite bounds, CVXPY derives NaN ones for HiGHS, and a wrong program from those."""
+    return cp.Variable(shape, bounds=[-1e5, 1e5])
+
+
 def assert_solves(result, goal, w, b, constraints=()):
     """The run has the objective and the zeros of HiGHS's solution."""
     least = cp.Problem(cp.Minimize(goal), list(constraints)).solve("SCIPY")
@@ -42,7 +47,7 @@ def assert_solves(result, goal, w, b, constraints=()):
 
 @slow
 def test_quantile_regression_on_the_raw_diabetes_data(dtype):
-    (X, y), w, b = load_diabetes(return_X_y=True, scaled=False), cp.Variable(10), cp.Variable()
+    (X, y), w, b = load_diabetes(return_X_y=True, scaled=False), variable(10), variable()
     for strength in (0.01, 0.1):
         problem = linear_model(X, y, "quantile", jp.prox.L1(strength), quantile=0.9, fit_intercept=True)
         goal = cp.mean(cp.maximum(0.9 * (y - X @ w - b), -0.1 * (y - X @ w - b))) + strength * cp.norm1(w)
@@ -51,7 +56,7 @@ def test_quantile_regression_on_the_raw_diabetes_data(dtype):
 
 @slow
 def test_an_l1_svm_on_the_breast_cancer_data(dtype):
-    (raw, y), w, b = load_breast_cancer(return_X_y=True), cp.Variable(30), cp.Variable()
+    (raw, y), w, b = load_breast_cancer(return_X_y=True), variable(30), variable()
     for X in raw, (raw - raw.mean(0)) / raw.std(0):
         for strength in (1e-2, 1e-3):
             problem = linear_model(X, y, "hinge", jp.prox.L1(strength), fit_intercept=True)
@@ -69,7 +74,7 @@ def test_a_cvar_portfolio_on_the_simplex(dtype):
     returns = 0.01 * (
         random.standard_t(4, (500, 20)) * random.uniform(0.5, 3, 20) + random.normal(size=(500, 1))
     )
-    w, b = cp.Variable(20), cp.Variable()
+    w, b = variable(20), variable()
     goal = b + cp.mean(cp.pos(-returns @ w - b)) / 0.05
     # The positive part is the support function of [0, 1].
     outer = jp.prox.PlusLinear(jp.prox.L1(10.0), 10.0)
@@ -87,7 +92,7 @@ def test_wide_sparse_rows_with_weights():
         random.integers(0, 3, 150),
     )
     problem = linear_model(X, y, "absolute", jp.prox.L1(0.015), fit_intercept=True, sample_weight=weights)
-    w, b = cp.Variable(500), cp.Variable()
+    w, b = variable(500), variable()
     goal = weights @ cp.abs(X @ w + b - y) / weights.sum() + 0.015 * cp.norm1(w)
     assert_solves(jp.solve(problem, zeros(500), tol="auto"), goal, w, b)
 
@@ -110,7 +115,7 @@ def deviations(strength=0.1):
 
 def test_a_numeric_tol_bounds_the_objective_and_the_history_never_rises():
     X, y = regression()
-    w, result = cp.Variable(5), jp.solve(deviations(), jnp.zeros(5), tol=1e-4)
+    w, result = variable(5), jp.solve(deviations(), jnp.zeros(5), tol=1e-4)
     least = cp.Problem(cp.Minimize(cp.mean(cp.abs(X @ w - y)) + 0.1 * cp.norm1(w))).solve("SCIPY")
     values = np.asarray(result.history["objective"])
     assert result.status == jp.Status.CONVERGED and values[-1] <= least + 1e-4

@@ -90,8 +90,13 @@ def test_a_run_matches_cvxpy_or_makes_no_claim(front, loss, penalty, dtype, requ
 
 
 @table(
-    ["solve squared L1 float32"],
-    ["solve logistic GroupL2 float32", "solve huber Box float64", "own squared L1 float32"],
+    [],
+    [
+        "solve squared L1 float32",
+        "solve logistic GroupL2 float32",
+        "solve huber Box float64",
+        "own squared L1 float32",
+    ],
 )
 def test_a_derivative_matches_finite_differences_or_is_nan(front, loss, penalty, dtype, request):
     dtype, own, drawn = getattr(np, dtype), front == "own", cases(loss, penalty, getattr(np, dtype))

@@ -120,6 +120,7 @@ PLAIN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "phi"), PLAIN.values(), ids=PLAIN)
 @pytest.mark.usefixtures("quick_compilation")
 def test_every_other_method_works_on_sparse_data(make, phi):
