@@ -58,6 +58,7 @@ def two_phase_pgsg(
     final_steps: int,
     batch_size: int = 1,
     metrics: Metrics | None = None,
+    average: str = "weighted",
 ) -> Result:
     """Two-phase PGSG, whose guarantee holds with high probability and not only in the mean.
 
@@ -77,6 +78,7 @@ def two_phase_pgsg(
         final_steps: The `inner_steps` of the last subproblem, usually several times as many.
         batch_size: Examples per step.
         metrics: As for `solve`, with an outer iteration for an epoch. `{}` costs nothing.
+        average: As for `pgsg`, in both phases.
 
     Returns:
         A `Result` whose `history`, `status` and `epochs` are those of the chosen copy. It has diverged only
@@ -109,7 +111,7 @@ def two_phase_pgsg(
         metrics = {"objective": Partial(Problem.objective, problem), "residual": residual}
 
     def run(start: PyTree, key: jax.Array, steps: int, output: str, **options: PyTree) -> Result:
-        optimizer = pgsg(prox_step, weak_convexity, steps, problem.regularizer, output=output)
+        optimizer = pgsg(prox_step, weak_convexity, steps, problem.regularizer, output=output, average=average)
         stream = _with_epoch(problem, int((steps - 1) * batch_size))
         return solve(stream, start, optimizer, key=key, batch_size=batch_size, **options)
 

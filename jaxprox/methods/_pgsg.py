@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -40,7 +41,7 @@ class PGSGState(NamedTuple):
         outer: The outer iterations completed.
         inner: The steps taken in the current one.
         center: The latest centre.
-        weighted_sum: The sum of `(j + 1) (y_j - center)` over the current inner iterates.
+        weighted_sum: The sum of `y_j - center` over the current inner iterates, each times its weight.
         stationarity: `‖c_new - c‖ / gamma` for the last outer iteration, and `inf` before the first ends.
         draw: With `output="random"` the centre to report, and otherwise `None`.
     """
@@ -62,6 +63,7 @@ class Guided(Method):
 
     _: dataclasses.KW_ONLY
     output: str = static()
+    average: str = static("weighted")  # Released pickles lack the field, and read this default.
     for_nonsmooth_loss: ClassVar[bool] = True
 
     @abc.abstractmethod
@@ -92,7 +94,8 @@ class Guided(Method):
         direction = add_scaled(grads, 1 / gamma, add_scaled(params, -1, state.center))
         point = self.regularizer.prox(add_scaled(params, -rate, direction), rate)
         # Offsets from the centre are small, so their sum keeps digits that a sum of the points would lose.
-        weighted_sum = add_scaled(state.weighted_sum, j + 2, add_scaled(point, -1, state.center))
+        weight = 1 if self.average == "uniform" else j + 2
+        weighted_sum = add_scaled(state.weighted_sum, weight, add_scaled(point, -1, state.center))
         state = state._replace(inner=state.inner + 1, weighted_sum=weighted_sum)
         return jax.lax.cond(
             state.inner + 1 >= self.length(state.outer),
@@ -102,7 +105,7 @@ class Guided(Method):
 
     def _recenter(self, state: PGSGState, gamma: jax.Array, key: Any) -> tuple[PyTree, PGSGState]:
         count = state.inner.astype(gamma.dtype) + 1
-        share = 2 / (count * (count + 1))
+        share = 1 / count if self.average == "uniform" else 2 / (count * (count + 1))
         center = add_scaled(state.center, share, state.weighted_sum)
         if not self.regularizer._traits.is_finite:
             # A mean of feasible points is feasible but for rounding, and for an infeasible start.
@@ -131,7 +134,7 @@ class Guided(Method):
 class PGSG(Guided):
     prox_step: Scalar
     weak_convexity: Scalar
-    inner_steps: Scalar
+    inner_steps: Scalar | Callable[[jax.Array], Scalar]
 
     def rules(self, outer: jax.Array, inner: jax.Array) -> tuple[jax.Array, jax.Array]:
         gamma, rho = (jnp.asarray(v).astype(inner.dtype) for v in (self.prox_step, self.weak_convexity))
@@ -140,7 +143,10 @@ class PGSG(Guided):
         return gamma, 2 * gamma / (margin * (inner + 2 + 36 / (margin**4 * (inner + 1))))
 
     def length(self, outer: jax.Array) -> Scalar:
-        return self.inner_steps
+        if not callable(self.inner_steps):
+            return self.inner_steps
+        # optax's schedules give floats, which may lie a rounding to either side of a whole number.
+        return jnp.round(self.inner_steps(outer)).astype(outer.dtype)
 
     def prox_length(self) -> Scalar:
         return self.prox_step
@@ -182,10 +188,17 @@ def check_inner_steps(name: str, steps: Any) -> None:
     check_values(name, steps, lambda v: v < 2**31, "below 2**31")
 
 
-def _checked(regularizer: Regularizer | None, output: str) -> Regularizer:
+def _check_schedule(inner_steps: Callable[[jax.Array], Scalar]) -> None:
+    first = inner_steps(zero_count())
+    check_scalar("inner_steps(0)", first)
+    check_values("inner_steps(0)", first, lambda v: (v >= 1.5) & (v < 2**31), "at least 2 and below 2**31")
+
+
+def _checked(regularizer: Regularizer | None, output: str, average: str) -> Regularizer:
     regularizer = Zero() if regularizer is None else regularizer
     check_regularizer("regularizer", regularizer)
     check_choice("output", output, ("last", "random"))
+    check_choice("average", average, ("weighted", "uniform"))
     if not is_traced(rho := regularizer.weak_convexity) and np.isinf(rho):
         raise ValueError(
             f"`regularizer` must be weakly convex, since PGSG averages its iterates; {regularizer!r} is not. "
@@ -197,10 +210,11 @@ def _checked(regularizer: Regularizer | None, output: str) -> Regularizer:
 def pgsg(
     prox_step: Scalar,
     weak_convexity: Scalar,
-    inner_steps: int,
+    inner_steps: int | Callable[[jax.Array], Scalar],
     regularizer: Regularizer | None = None,
     *,
     output: str = "last",
+    average: str = "weighted",
 ) -> optax.GradientTransformationExtraArgs:
     """The proximally guided stochastic subgradient method (PGSG), for a weakly convex, nonsmooth loss.
 
@@ -215,13 +229,20 @@ def pgsg(
     sparse. `state.stationarity` is `‖c_new - c‖ / gamma`, an estimate of the Moreau envelope's gradient at
     the last centre but one. It levels off at a height that falls as `J` grows.
 
+    Theorem 3.3 bounds the mean square of that gradient at the random output. It assumes independent
+    subgradients with a bounded mean square, an objective that is bounded below, and that `phi` is a convex
+    set or absent. A penalty runs too, but the theorem does not cover it.
+
     Args:
         prox_step: `gamma`, below `1 / weak_convexity`. Half of that is a good start.
         weak_convexity: `rho`, such that the loss plus `rho / 2 * ‖x‖²` is convex. Add the regulariser's own.
-        inner_steps: `J`. The guarantee needs `J >= 11 / (gamma mu)²`; see `schedules.pgsg_budget`.
-        regularizer: The penalty or set `phi`. The paper treats a convex set.
+        inner_steps: `J`: a number, or a schedule indexed by outer iteration, whose values are rounded and
+            count as 2 if lower. The guarantee needs `J >= 11 / (gamma mu)²`; see `schedules.pgsg_budget`.
+        regularizer: The penalty or set `phi`.
         output: `"last"` reports the latest centre. `"random"` reports one drawn uniformly from all, the start
             included, in constant memory; the guarantee is for that one, and `update` then needs a `key`.
+        average: `"weighted"` is the mean above, which the guarantee is for. `"uniform"` is the plain mean of
+            the `y_j`. Its estimate levels off higher, at the figures of the paper's table 1.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.
@@ -237,12 +258,16 @@ def pgsg(
         Davis and Grimmer, *Proximally guided stochastic subgradient method for nonsmooth, nonconvex
         problems*, algorithms 1 and 2.
     """
-    regularizer = _checked(regularizer, output)
+    regularizer = _checked(regularizer, output, average)
     check_nonnegative_scalar("weak_convexity", weak_convexity)
     check_prox_step(prox_step, weak_convexity)
     check_prox_step(prox_step, regularizer.weak_convexity, "the regulariser's `weak_convexity`")
-    check_inner_steps("inner_steps", inner_steps)
-    return PGSG(regularizer, prox_step, weak_convexity, inner_steps, output=output).transformation()
+    if callable(inner_steps):
+        _check_schedule(inner_steps)
+    else:
+        check_inner_steps("inner_steps", inner_steps)
+    method = PGSG(regularizer, prox_step, weak_convexity, inner_steps, output=output, average=average)
+    return method.transformation()
 
 
 def parameter_free_pgsg(
@@ -251,6 +276,7 @@ def parameter_free_pgsg(
     exponent: Scalar = 0.5,
     scale: Scalar = 1.0,
     output: str = "last",
+    average: str = "weighted",
 ) -> optax.GradientTransformationExtraArgs:
     """PGSG for an unknown weak convexity: the prox step shrinks and the inner loop grows.
 
@@ -265,13 +291,14 @@ def parameter_free_pgsg(
     level, and too small a one barely moves. `solve` with no optimiser finds its own steps.
 
     Args:
-        regularizer: The penalty or set `phi`.
+        regularizer: The penalty or set `phi`. As for `pgsg`, the guarantee covers only a convex set.
         exponent: The paper's `beta`, between 0 and 1.
         scale: `gamma_0`, in the units of `params² / loss`. The paper's theorem has 1 and its experiments
             0.1, which suit only problems of about that size.
         output: `"last"` reports the latest centre. `"random"` reports centre `t` with a probability
             proportional to `1 / gamma_t`, and `update` then needs a `key`. The paper's algorithm prints the
             weight `gamma_t`, but its proof uses the reciprocal, and so does this.
+        average: As for `pgsg`.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.
@@ -287,9 +314,9 @@ def parameter_free_pgsg(
         Davis and Grimmer, *Proximally guided stochastic subgradient method for nonsmooth, nonconvex
         problems*, algorithm 4.
     """
-    regularizer = _checked(regularizer, output)
+    regularizer = _checked(regularizer, output, average)
     check_values("exponent", exponent, lambda v: (v > 0) & (v < 1), "above 0 and below 1")
     check_scalar("exponent", exponent)
     check_positive("scale", scale)
     check_scalar("scale", scale)
-    return ParameterFreePGSG(regularizer, exponent, scale, output=output).transformation()
+    return ParameterFreePGSG(regularizer, exponent, scale, output=output, average=average).transformation()
