@@ -87,18 +87,20 @@ class _PerEpoch(Node):
 def polynomial(scale: Scalar, exponent: Scalar = 1.0, *, offset: Scalar = 1.0) -> _Schedule:
     """`scale / (offset + k) ** exponent` at count `k`.
 
-    The guarantees that it meets, by exponent:
+    The exponents that the theorems ask for. Each also needs the assumptions in its method's docstring.
 
-    - in (2/3, 1]: the iterates of `norm_sgd` converge, and settle on the solution's structure;
-    - in (1/3, 1]: the residual of `norm_prr` tends to 0; in (1/2, 1] its iterates converge;
-    - in (0, 1], with a small scale: some iterate of `prox_rr` is nearly stationary; in (1/2, 1) its iterates
-      converge for a smooth loss;
-    - in (0, 1]: the conditions of `incremental_prox` on its rate.
+    - `norm_sgd`: in (1/2, 1] the residual tends to 0. In (2/3, 1] bounded iterates converge for a definable
+      objective, and take on the structure of a nondegenerate limit at which `phi` is partly smooth.
+    - `norm_prr`: in (1/3, 1] the residual tends to 0. In (1/2, 1] bounded iterates converge for an objective
+      with the Kurdyka-Łojasiewicz property.
+    - `prox_rr`, with a small scale: in (0, 1] some iterate is nearly stationary. In (1/2, 1) the iterates
+      converge for a smooth loss and a definable objective with bounded subgradient trajectories.
+    - `incremental_prox`: in (0, 1].
 
     Args:
         scale: At least 0.
         exponent: At least 0.
-        offset: Greater than 0. The papers' experiments use the gradient's Lipschitz constant.
+        offset: Greater than 0. The papers' `scale / (L + k)` counts from 1, so it has `offset=L + 1`.
 
     Examples:
         >>> import jaxprox as jp
@@ -115,7 +117,7 @@ def constant_total(total: Scalar, length: int) -> _Schedule:
     """`total / length` for the first `length` counts, and 0 afterwards.
 
     With a large total and small steps, `prox_rr` ends at a nearly stationary point of a weakly convex
-    objective (Josz, Lai and Li, theorems 3.9 and 3.10).
+    objective with Clarke regular losses (Josz, Lai and Li, theorem 3.9).
 
     Examples:
         >>> import jaxprox as jp
@@ -132,7 +134,8 @@ def geometric_total(initial: Scalar, total: Scalar) -> _Schedule:
     """`initial * (1 - initial / total) ** k` at count `k`, which sums to `total`.
 
     With a large total and a small first step, `prox_rr` converges to a nearly stationary point of a weakly
-    convex objective (Josz, Lai and Li, theorems 3.9 and 3.10). It suits sharp minima, as of an L1 loss.
+    convex objective with Clarke regular losses (Josz, Lai and Li, theorem 3.9). It suits sharp minima, as of
+    an L1 loss.
 
     Examples:
         >>> import jaxprox as jp
@@ -184,7 +187,10 @@ def solodov(
     momentum: Scalar = 0.5,
     tolerance: Scalar = 1e-4,
 ) -> IncrementalRules:
-    """Four sequences under which all variants of `incremental_prox` converge (Solodov, theorem 3.3).
+    """Four sequences that meet the step conditions of `incremental_prox` (Solodov, theorem 3.3).
+
+    For Clarke regular terms and bounded iterates, the objective's limit values are then those of stationary
+    points. That excludes ReLU networks, and does not say that the iterates converge.
 
     The rate `a_k` is `polynomial(scale, exponent, offset=offset)`. The prox step differs from it by its
     offset, so their ratio tends to 1. The momentum and the tolerance fall like `a_k²`.
@@ -240,7 +246,8 @@ def pgsg_budget(
 
     They put the output within `sqrt(accuracy)` of a point with a subgradient no longer than `sqrt(accuracy)`.
     Without `failure_probability` this holds in mean square, for `pgsg` with `output="random"`. With it, it
-    holds with at least the remaining probability, for `two_phase_pgsg`.
+    holds with at least the remaining probability, for `two_phase_pgsg`. Both need the weighted mean, and a
+    regulariser that is a convex set or absent.
 
     Two constants follow the proofs and not the printed statements, which fall short of them. `outer_steps` is
     doubled. The first term of `final_steps` is `2304 L² S / (mu² m Lambda)`, for `S` copies and

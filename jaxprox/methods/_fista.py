@@ -67,7 +67,7 @@ def fista(
             step. If `L` is unknown, use `proximal_gradient`.
         regularizer: The penalty or set `phi`.
         restart: Whether to drop the momentum when it points uphill. The `1 / k²` bound on the objective's
-            gap is proved without restarts; with them, convergence near a well-determined minimum is linear.
+            gap is proved without restarts; with them, the error usually falls linearly near a minimum.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.

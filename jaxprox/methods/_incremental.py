@@ -127,8 +127,11 @@ def incremental_prox(
     and the epoch ends with `x_{k+1} = P_D(y + momentum_k (x_k - x_{k-1}))`. The plain variant leaves `D`
     within an epoch. With a zero loss this is the stochastic proximal point method.
 
-    Bounded iterates approach the stationary points if `a -> 0`, `sum a = inf`, `b / a -> 1`,
-    `momentum / a -> 0` and `tolerance / a -> 0`. `schedules.solodov` makes such sequences.
+    Theorem 3.3 assumes bounded iterates, and terms that are locally Lipschitz and Clarke regular, which a
+    ReLU network's loss is not. If `a -> 0`, `sum a = inf`, `b / a -> 1`, `momentum / a -> 0` and
+    `tolerance / a -> 0`, each limit value of the objective is then its value at a stationary point.
+    `schedules.solodov` makes such sequences. The iterates need not converge. Their limit points are all
+    stationary if the objective's stationary values are nowhere dense.
 
     The conditional step has a closed form for `AbsResidual` or `Hinge` on an `L2Ball`, and for a convex
     entrywise term on a box. Otherwise it is iterative, and reverse-mode derivatives cannot pass through it.

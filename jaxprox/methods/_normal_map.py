@@ -137,8 +137,15 @@ def norm_sgd(
         z <- z - a (g + (z - x) / lam)
         x <- prox(z, lam)
 
-    The prox step does not shrink with the rate, so the iterates settle on the solution's zeros, rank or
-    active bounds after finitely many steps. They converge for `a ~ k^-p` with `p` in (2/3, 1].
+    The prox step does not shrink with the rate, so noise need not wake a zero. The paper assumes a Lipschitz
+    gradient, a convex `phi`, an objective that is bounded below, and unbiased noise of bounded variance. For
+    `a ~ k^-p` it proves, with probability 1:
+
+    - for `p` in (1/2, 1], the residual tends to 0 (theorem 3.6);
+    - for `p` in (2/3, 1], a definable objective (a semialgebraic one, say) and iterates that do not tend to
+      infinity, they converge to a stationary point (4.2);
+    - if also `phi` is partly smooth there and the point is nondegenerate, they have its zeros, rank or active
+      bounds after finitely many steps (4.7).
 
     Args:
         learning_rate: `a`: a number, or a schedule indexed by step. Keep it at or below `prox_step`.
@@ -174,8 +181,10 @@ def norm_prr(
         z <- z - a_k (g + (z - x) / lam)
         x <- prox(z, lam)
 
-    Every iterate is feasible. The guarantee needs `sum a_k = inf`, `sum a_k³ < inf` and
-    `lam < 1 / (4 * weak_convexity)`.
+    Every iterate is feasible. The residual tends to 0 if each example's loss has a Lipschitz gradient, the
+    losses and `phi` are bounded below, `sum a_k = inf`, `sum a_k³ < inf` and
+    `lam < 1 / (4 * weak_convexity)`. That the iterates converge is proved only if they are also bounded, and
+    the objective has the Kurdyka-Łojasiewicz property.
 
     Args:
         learning_rate: `a_k`: a number, or a schedule indexed by epoch. Keep it at or below `prox_step`.

@@ -46,9 +46,9 @@ def rda(learning_rate: Rate, regularizer: Regularizer) -> optax.GradientTransfor
 
         x <- prox(x0 - (a / sqrt(k)) G, a sqrt(k))
 
-    The threshold applies to the mean of all gradients so far, so noise does not wake a zero. Early gradients
-    fade slowly, though: the objective's gap falls like `1 / sqrt(k)`. The state holds `x0`: after changing
-    `params` by hand, call `init` again.
+    The threshold applies to the mean of all gradients so far, so noise seldom wakes a zero. Early gradients
+    fade slowly, though: the expected gap of the iterates' mean falls like `1 / sqrt(k)`, if the gradients are
+    bounded. The state holds `x0`: after changing `params` by hand, call `init` again.
 
     Args:
         learning_rate: `a`, the reciprocal of the papers' `gamma`: a number, or a schedule indexed by step.

@@ -67,9 +67,9 @@ def prox_svrg(
         x <- prox(x - a (grad f_B(x) - grad f_B(s) + grad f(s)), a)
 
     An epoch costs three gradients per example, or two when `solve` runs a `linear_model`, for which it keeps
-    one number per example. For a smooth, strongly convex problem and `a` below a quarter of the batches'
-    `1 / L`, the error falls geometrically. The snapshot is the epoch's last point, where the paper takes its
-    mean, so that it keeps exact zeros.
+    one number per example. For a smooth, strongly convex problem, independent batches, `a` below a quarter of
+    their `1 / L` and long enough epochs, the paper's expected gap falls geometrically. Its snapshot is the
+    epoch's mean. Here it is the last point, which keeps exact zeros and which that proof does not cover.
 
     Args:
         learning_rate: `a`: a number, or a schedule indexed by epoch.
