@@ -192,3 +192,69 @@ def test_reshuffling_squares_the_rate_on_a_strongly_convex_problem():
 
     assert slope(jp.norm_prr(rate, l1, 100), "reshuffle") == pytest.approx(-2, abs=0.25)
     assert slope(jp.prox_sgd(schedules.per_epoch(rate, 100), l1), "iid") == pytest.approx(-1, abs=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+def test_norm_prr_ends_with_a_smaller_error_and_residual_than_e_prr_and_prox_sgd():
+    X, digits = pytest.importorskip("sklearn.datasets").load_digits(return_X_y=True)
+    keep, l1 = np.isin(digits, [4, 9]), jp.prox.L1(0.01)
+    X, steps = X[keep] / 16, int(keep.sum())
+    problem = problems.linear_model(X, digits[keep], "tanh", l1)
+    L = 0.8 * np.linalg.norm(X, 2) ** 2 / steps
+
+    def last(method, sampling="reshuffle"):
+        result = jp.solve(
+            problem, np.zeros(64), method, epochs=200, batch_size=1, sampling=sampling, trials=10
+        )
+        return np.array(
+            [np.mean(np.asarray(result.history[name])[:, -1]) for name in ("objective", "residual")]
+        )
+
+    for alpha in (0.1, 0.5, 1.0):
+        rate = schedules.polynomial(alpha, offset=L + 1)
+        ours = last(jp.norm_prr(rate, l1, steps))
+        assert np.all(ours < last(jp.prox_rr(rate, l1, steps)))
+        assert np.all(ours < last(jp.prox_sgd(schedules.per_epoch(rate, steps), l1), "iid"))
+
+
+GAMMA = 2.0**-6
+# Davis and Grimmer's table 1 at 2,500,000 calls: PGSG's mean for J = 1,000 and 10,000.
+TABLE_1 = {50: (1.575, 0.2083), 100: (3.622, 0.540), 500: (25.64, 4.759)}
+
+
+def phase_trials(d, trials):
+    """A fresh signal and start for each trial, and its key."""
+    for first, second in jax.random.split(KEY, (trials, 2)):
+        yield problems.planted_phase_retrieval(first, d, epoch_size=150_000), second
+
+
+def uniform_pgsg(planted, start, inner_steps, key):
+    method = jp.pgsg(GAMMA, 0.5 / GAMMA, inner_steps, average="uniform")
+    return jp.solve(planted.problem, start, method, key=key, epochs=1, batch_size=1, metrics={})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "trials"), [(50, 30), (100, 15), (500, 5)])
+def test_pgsg_with_the_uniform_mean_levels_off_where_the_papers_table_does(d, trials):
+    levels = []
+    for planted, key in phase_trials(d, trials):
+        short = uniform_pgsg(planted, planted.start, 1000, key)
+        # The level does not depend on the start, and this one saves most of the calls.
+        long = uniform_pgsg(planted, short.params, 10_000, jax.random.fold_in(key, 1))
+        levels.append([short.state.stationarity, long.state.stationarity])
+    np.testing.assert_allclose(np.mean(levels, axis=0), TABLE_1[d], rtol=0.15)
+
+
+@pytest.mark.slow
+def test_two_phases_lower_the_mean_and_the_variance_of_pgsg():
+    options = {"inner_steps": 1000, "outer_steps": 150, "copies": 5, "final_steps": 5000, "metrics": {}}
+    options |= {"prox_step": GAMMA, "weak_convexity": 0.5 / GAMMA, "average": "uniform"}
+    one, two = [], []
+    for planted, key in phase_trials(50, 30):
+        one.append(uniform_pgsg(planted, planted.start, 1000, key).state.stationarity)
+        two.append(
+            jp.two_phase_pgsg(planted.problem, planted.start, key=key, **options).state.stationarity.min()
+        )
+    assert np.mean(two) == pytest.approx(1.034, rel=0.15)  # the paper's figure
+    assert np.mean(two) < np.mean(one) and np.var(two) < np.var(one)

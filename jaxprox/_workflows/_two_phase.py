@@ -111,7 +111,9 @@ def two_phase_pgsg(
         metrics = {"objective": Partial(Problem.objective, problem), "residual": residual}
 
     def run(start: PyTree, key: jax.Array, steps: int, output: str, **options: PyTree) -> Result:
-        optimizer = pgsg(prox_step, weak_convexity, steps, problem.regularizer, output=output, average=average)
+        optimizer = pgsg(
+            prox_step, weak_convexity, steps, problem.regularizer, output=output, average=average
+        )
         stream = _with_epoch(problem, int((steps - 1) * batch_size))
         return solve(stream, start, optimizer, key=key, batch_size=batch_size, **options)
 

@@ -69,8 +69,8 @@ def prox_rr(
     - if the rates have an infinite sum, some iterate is nearly stationary (theorem 3.8);
     - if they have a large finite sum, the losses are Clarke regular and the objective is weakly convex, the
       iterates converge to a nearly stationary point (3.9);
-    - for `a_k ~ k^-p` with `p` in (1/2, 1), losses with locally Lipschitz gradients, and a definable objective
-      whose subgradient trajectories are bounded, they converge to a stationary point (3.11).
+    - for `a_k ~ k^-p` with `p` in (1/2, 1), losses with locally Lipschitz gradients, and a definable
+      objective whose subgradient trajectories are bounded, they converge to a stationary point (3.11).
 
     Args:
         learning_rate: `a_k`: a number, or a schedule indexed by epoch.

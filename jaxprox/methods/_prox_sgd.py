@@ -44,8 +44,8 @@ def prox_sgd(learning_rate: Rate, regularizer: Regularizer) -> optax.GradientTra
     With a set this is the projected stochastic subgradient method, and with the full batch the proximal
     gradient method. Gradient noise keeps moving entries off zero and off their bounds; `norm_sgd` avoids it.
 
-    For a weakly convex loss, a convex `phi` and `a ~ 1 / sqrt(k)`, the mean square Moreau residual of the best
-    iterate so far tends to 0. That bound says nothing of the last iterate.
+    For a weakly convex loss, a convex `phi` and `a ~ 1 / sqrt(k)`, the mean square Moreau residual of the
+    best iterate so far tends to 0. That bound says nothing of the last iterate.
 
     Args:
         learning_rate: `a`: a number, or a schedule indexed by step.

@@ -21,7 +21,8 @@ from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper
 from jaxprox.prox._elementwise import L1, ElasticNet
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._norms import L1Ball, LInf, LInfBall
-from jaxprox.prox._routines._spectral import adjoint, change_singular_values, positive_part, singular_values
+from jaxprox.prox._routines._singular import change_singular_values, singular_values
+from jaxprox.prox._routines._spectral import adjoint, positive_part
 
 
 def _as_matrix(leaf: jax.Array) -> jax.Array:

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from jaxprox._cache import compiled
 from jaxprox._checks import is_traced
-from jaxprox._pytree import PyTree
+from jaxprox._pytree import PyTree, replace
 from jaxprox.solver._derivatives import with_implicit_derivatives
 from jaxprox.solver._loop import Job, Run, advance, begin, finish, prepared, reopen
 from jaxprox.solver._result import Result, Status
@@ -21,6 +21,7 @@ from jaxprox.solver._trials import Trials
 # A compiled call cannot be interrupted, so this is also how long Ctrl-C waits.
 _SECONDS_PER_CALL = 0.25
 _MAX_ROUNDS_PER_CALL = 1024
+_HUGE_PARAMS = 2**25
 
 
 def drive(
@@ -34,7 +35,15 @@ def drive(
             return _drive_in_parts(job, run, origin, epochs, trials)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
-    return _whole(job, params, origin, tick, epochs=epochs, trials=trials, equal=equal)
+    whole = functools.partial(_whole, epochs=epochs, trials=trials, equal=equal)
+    huge = trials.number is None and sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
+    if huge and tick is None and not is_traced((job, params, origin)) and not _is_staging():
+        # The last finite epoch is half of the memory, so it is stored only in a second attempt, if needed.
+        result = whole(replace(job, rolls_back=False), params, origin, None)
+        if not is_traced(result) and result.status != Status.DIVERGED:
+            return result
+        del result
+    return whole(job, params, origin, tick)
 
 
 def _is_staging() -> bool:

@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines._base import Engine, Keys, in_any_trial
-from jaxprox._pytree import Node, PyTree, Scalar, replace
+from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
 
 _CHUNK = 4096
+_LARGE_LEAF = 2**18
 
 
 class Job(Node):
-    """All that the trials have in common."""
+    """All that the trials have in common. Unless it `rolls_back`, a diverged run's point is of no use."""
 
     problem: Problem
     engine: Engine
     monitor: Monitor
+    rolls_back: bool = static(True)
 
 
 class Point(NamedTuple):
@@ -35,7 +37,8 @@ class Run(NamedTuple):
 
     `kept` stops changing when the trial converges or diverges, and is what it reports. Under `vmap`, `live`
     goes on until all trials have stopped: freezing it would give each trial counters of its own, and turn
-    every `cond` on a counter into a `select` that runs both branches.
+    every `cond` on a counter into a `select` that runs both branches. A large array is held only once,
+    by `kept`, and is `None` in `live`.
     """
 
     live: Point
@@ -67,7 +70,15 @@ def _run_from(job: Job, point: Point, key: jax.Array) -> Run:
     point = point._replace(state=job.engine.unpack(job.problem, point.params, point.state))
     shapes = jax.eval_shape(lambda: read(job, job.problem._sampled(), point).row)
     row = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return Run(point, point, row, jnp.int32(Status.MAX_EPOCHS.value), key)
+    return Run(_without_large(point), point, row, jnp.int32(Status.MAX_EPOCHS.value), key)
+
+
+def _without_large(point: Point) -> Point:
+    return jax.tree.map(lambda leaf: None if jnp.size(leaf) >= _LARGE_LEAF else leaf, point)
+
+
+def _current(run: Run) -> Point:
+    return jax.tree.map(lambda kept, live: kept if live is None else live, run.kept, run.live)
 
 
 def read(job: Job, sampled: Problem, point: Point) -> Reading:
@@ -81,20 +92,21 @@ def advance(
 
     Round 0 only measures the start, so that the metrics are compiled once. Each later round is an epoch.
     """
-    job, sampled = prepared(job, run.live.params), job.problem._sampled()
+    job, sampled = prepared(job, _current(run).params), job.problem._sampled()
 
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.
     @jax.checkpoint
     def play(run: Run, index: jax.Array, active: jax.Array) -> Run:
-        live = jax.lax.cond(index > 0, lambda: run_epoch(job, run.live, run.key), lambda: run.live)
+        live = jax.lax.cond(index > 0, lambda: run_epoch(job, _current(run), run.key), lambda: _current(run))
         reading = read(job, sampled, live)
-        diverged = (index > 0) & ~(reading.finite & stayed_finite(run.kept, live))
+        before = run.kept if job.rolls_back else jax.tree.map(jnp.zeros_like, run.kept)
+        diverged = (index > 0) & ~(reading.finite & stayed_finite(before, live))
         status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
         status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
         kept, row = jax.tree.map(
             lambda new, old: jnp.where(active & ~diverged, new, old), (live, reading.row), (run.kept, run.row)
         )
-        return Run(live, kept, row, status, run.key)
+        return Run(_without_large(live), kept if job.rolls_back else live, row, status, run.key)
 
     def body(carry: tuple[Run, jax.Array], _: None) -> tuple[tuple[Run, jax.Array], dict[str, Any]]:
         run, index = carry

@@ -1,6 +1,7 @@
 """PGSG, with a known and an unknown weak convexity."""
 
 import numpy as np
+import optax
 import pytest
 import scipy.sparse
 import scipy.stats
@@ -16,13 +17,13 @@ quickly = pytest.mark.usefixtures("quick_compilation")
 SLOPE = jp.Problem(lambda x, _: -x)
 
 
-def subproblem(center, gamma, length, rate, prox, gradient=gradient, first=0):
-    """The inner iterates after the centre, and their weighted mean with it."""
+def subproblem(center, gamma, length, rate, prox, gradient=gradient, first=0, average="weighted"):
+    """The inner iterates after the centre, and their mean with it."""
     ys = [center]
     for j in range(length - 1):
         y, a = ys[-1], rate(j, gamma)
         ys.append(prox(y - a * (gradient(y, first + j) + (y - center) / gamma), a))
-    return ys[1:], np.average(ys, axis=0, weights=np.arange(1, length + 1))
+    return ys[1:], np.average(ys, axis=0, weights=np.arange(1, length + 1) if average == "weighted" else None)
 
 
 def known_rate(j, gamma, rho=1.0):
@@ -44,21 +45,35 @@ def free_rate(j, gamma):
     ],
     ids=["l1", "box"],
 )
-@pytest.mark.parametrize("free", [False, True], ids=["known", "free"])
-def test_follows_a_numpy_loop(phi, prox, free):
+@pytest.mark.parametrize(
+    ("lengths", "inner_steps", "average"),
+    [
+        pytest.param([12, 12, 12], 12, "weighted", id="known"),
+        pytest.param([44, 45, 46], None, "weighted", id="free"),
+        pytest.param([44, 45, 46], None, "uniform", id="free-uniform"),
+        pytest.param([4, 9, 14], optax.linear_schedule(4, 19, 3), "uniform", id="schedule-uniform"),
+        pytest.param([7, 2, 2], lambda t: 7 - 6 * t, "weighted", id="schedule-below-2"),
+    ],
+)
+def test_follows_a_numpy_loop(phi, prox, lengths, inner_steps, average):
+    free = inner_steps is None
     center, params, reported, estimates = START, [], [], [np.inf]
-    for t in range(3):
+    for t, length in enumerate(lengths):
         rules = (
-            (0.4 * (t + 1) ** -0.7, t + 44, free_rate)
+            (0.4 * (t + 1) ** -0.7, length, free_rate)
             if free
-            else (0.2, 12, lambda j, g: known_rate(j, g, 1.7))
+            else (0.2, length, lambda j, g: known_rate(j, g, 1.7))
         )
-        ys, new = subproblem(center, *rules, prox, first=len(params))
+        ys, new = subproblem(center, *rules, prox, first=len(params), average=average)
         params += [*ys[:-1], new]
         reported += [center] * (len(ys) - 1) + [new]
         estimates += [estimates[-1]] * (len(ys) - 1) + [np.linalg.norm(new - center) / rules[0]]
         center = new
-    optimizer = jp.parameter_free_pgsg(phi, exponent=0.7, scale=0.4) if free else jp.pgsg(0.2, 1.7, 12, phi)
+    options = {} if average == "weighted" else {"average": average}
+    if free:
+        optimizer = jp.parameter_free_pgsg(phi, exponent=0.7, scale=0.4, **options)
+    else:
+        optimizer = jp.pgsg(0.2, 1.7, inner_steps, phi, **options)
     actual = record(optimizer, gradient, len(params))
     assert_same(actual[0], params)
     assert_same(actual[1], reported)
@@ -94,7 +109,7 @@ def test_the_random_output_has_its_distribution_independently_in_each_trial(free
 @pytest.mark.slow
 @pytest.mark.usefixtures("standard_promotion")
 def test_population_phase_retrieval_levels_off():
-    """With J = 1000 and d = 50 the estimate settles near 1.3. Davis and Grimmer's table 1 has 1.5."""
+    """With the weighted mean, J = 1000 and d = 50 the estimate settles near 1.3."""
     signal, start = phase_retrieval.instance()
     result = phase_retrieval.through_solve(signal, start, 100, trials=20)
     assert result.state.stationarity.mean() == pytest.approx(1.3, abs=0.15)
@@ -118,6 +133,9 @@ def test_memory_does_not_grow_with_the_outer_iterations():
         (lambda: jp.pgsg(0.5, -1.0, 10), "`weak_convexity` must be finite and at least 0"),
         (lambda: jp.pgsg(0.5, 1.0, 1), "`inner_steps` must be at least 2"),
         (lambda: jp.pgsg(0.5, 1.0, 2**31), r"`inner_steps` must be below 2\*\*31"),
+        (lambda: jp.pgsg(0.5, 1.0, lambda t: t), r"`inner_steps\(0\)` must be at least 2"),
+        (lambda: jp.pgsg(0.5, 1.0, lambda t: np.array([5, 6])), r"`inner_steps\(0\)` must be one number"),
+        (lambda: jp.pgsg(0.5, 1.0, 10, average="mean"), "`average` must be one of 'weighted', 'uniform'"),
         (lambda: jp.pgsg(0.5, 1.0, 10, output="best"), "`output` must be one of 'last', 'random'"),
         (lambda: jp.parameter_free_pgsg(jp.prox.Sphere(1.0)), "`regularizer` must be weakly convex"),
         (lambda: jp.parameter_free_pgsg(exponent=1.0), "`exponent` must be above 0 and below 1"),

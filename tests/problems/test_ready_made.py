@@ -249,3 +249,25 @@ def test_planted_noise_has_the_stated_scale():
     trimmed = jax.device_get(problems.planted_trimmed_estimation(KEY, 1000, 3, noise=0.3))
     (X, y), truth = trimmed.problem.data[0], trimmed.truth
     assert_drawn_from("norm", (y - X @ truth["model"])[truth["weights"] == 1] / 0.3)
+
+
+def test_the_derivatives_of_a_decomposition_count_a_repeated_row_each_time():
+    loss, rows = problems.low_rank_plus_sparse(M, 2.0, 0.5).loss, np.int32([4, 1, 4])
+    misfit, expected = 2 * (PRODUCT + A[0] - M)[rows], np.zeros_like(M)
+    np.add.at(expected, rows, misfit)
+    slopes = jax.grad(lambda parts, targets: loss(parts, (targets, rows)), (0, 1))
+    (grads, in_targets), (curved, _) = jax.jit(lambda *at: jax.jvp(slopes, at, at))(PARTS, M[rows])
+    # The gradient is linear, so its derivative along the point itself is the gradient again.
+    np.testing.assert_allclose(jax.tree.leaves((grads, curved)), [expected] * 4, atol=1e-5)
+    np.testing.assert_allclose(in_targets, -misfit, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_run_on_a_video_of_the_papers_size_holds_at_most_twelve_copies_of_it():
+    def run(video):
+        problem, zeros = problems.low_rank_plus_sparse(video, 150.0, 0.25), jnp.zeros_like(video)
+        method, start = jp.norm_sgd(0.01, problem.regularizer), {"low_rank": zeros, "sparse": zeros}
+        return jp.solve(problem, start, method, batch_size=8, sampling="subsample", metrics={})
+
+    memory = jax.jit(run).lower(jax.ShapeDtypeStruct((351, 230_400), jnp.float32)).compile().memory_analysis()
+    assert memory.output_size_in_bytes + memory.temp_size_in_bytes <= 11 * memory.argument_size_in_bytes

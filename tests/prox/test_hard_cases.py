@@ -1,5 +1,7 @@
 """Sizes, scales and degenerate points at which operators commonly fail."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -163,6 +165,37 @@ def test_a_long_nuclear_prox_is_accurate_for_every_spectrum(bases, threshold):
         y = p.Nuclear(threshold).prox(np.float32((left * values) @ right), 1.0)
         error = y - (left * np.maximum(values - threshold, 0)) @ right
         assert np.linalg.eigvalsh(error.T @ error)[-1] ** 0.5 < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("dtype", "tall"), [(np.float32, False), (np.complex128, True)])
+def test_a_large_nuclear_prox_is_accurate_to_rounding_at_every_rank(dtype, tall):
+    rng, eps = np.random.default_rng(2), np.finfo(dtype).eps
+    left, right = (
+        np.linalg.qr(rng.uniform(size=(rows, 200)) + (1j * rng.uniform(size=(rows, 200)) if tall else 0))[0]
+        for rows in (200, 4500)
+    )
+    # Ranks on both sides of each width of the thin products, with a crowd of values just below the threshold.
+    for rank, threshold in itertools.product((1, 11, 16, 17, 40, 65), (1e-4, 6e-3, 0.03)):
+        ratios = np.append(np.linspace(3, 1.001, rank - 1), np.geomspace(0.999, 1e-4, 200 - rank))
+        values = np.append(1, threshold * ratios)
+        x, exact = ((left * s) @ right.T for s in (values, np.maximum(values - threshold, 0)))
+        y = p.Nuclear(threshold).prox((x.T if tall else x).astype(dtype), 1.0)
+        error = np.asarray(y.T if tall else y) - exact
+        assert np.linalg.eigvalsh(error @ error.conj().T)[-1] ** 0.5 < 32 * eps, (rank, threshold)
+    for scale in (0.0, 1e-25, 1e25):
+        y = p.Nuclear(threshold * scale).prox((scale * (x.T if tall else x)).astype(dtype), 1.0)
+        assert_allclose(y.T if tall else y, scale * exact, atol=32 * eps * scale)
+    assert np.isnan(p.Nuclear(threshold).prox(np.full_like(y, np.nan), 1.0)).all()
+
+
+@pytest.mark.slow
+def test_a_large_matrix_is_cut_to_its_leading_singular_values(bases):
+    left, right = bases
+    values = np.append(1, 0.02 * 0.8 ** np.arange(119))
+    y = p.LowRank(4).prox(np.float32((left * values) @ right), 1.0)
+    assert np.linalg.norm(y - (left[:, :4] * values[:4]) @ right[:4]) < 4e-6
 
 
 @pytest.mark.parametrize("scale", [0.0, 1e-25, 1.0, 1e25])

@@ -254,3 +254,20 @@ def test_a_result_prints_a_short_summary():
     lines = repr(run(trials=3, rate=0.02)).splitlines()
     assert lines[0].startswith("Result of 3 trials") and "3 MAX_EPOCHS" in lines[1] and len(lines) == 8
     assert "All epochs ran" in lines[-2] and "resume=result" in lines[-1]
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_large_parameters_end_at_their_last_finite_epoch_too(monkeypatch):
+    # From this size the loop holds an array once. The size that takes two attempts is lowered to it.
+    start, problem = np.ones(2**18, np.float32), jp.Problem(lambda x, _: jnp.sum(x**2) / 2)
+    monkeypatch.setattr("jaxprox.solver._drive._HUGE_PARAMS", start.size)
+
+    def descend(rate):
+        return jp.solve(problem, start, jp.prox_sgd(rate, jp.prox.Zero()), epochs=6, metrics={})
+
+    rates = [0.5, 1e10]
+    together = jax.vmap(descend)(jnp.array(rates))
+    for i, (epochs, status) in enumerate([(6, jp.Status.MAX_EPOCHS), (3, jp.Status.DIVERGED)]):
+        for result in descend(rates[i]), jax.tree.map(lambda leaf, i=i: leaf[i], together):
+            assert result.status == status and result.epochs == result.state.count == epochs
+            np.testing.assert_allclose(result.params, (1 - rates[i]) ** epochs, rtol=1e-5)

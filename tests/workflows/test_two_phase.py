@@ -27,15 +27,18 @@ def test_copies_draw_independently():
 
 
 @in_float64
-def test_two_phases_follow_a_numpy_loop():
+@pytest.mark.parametrize("average", ["weighted", "uniform"])
+def test_two_phases_follow_a_numpy_loop(average):
     def solved(center, length):
-        return subproblem(center, 0.2, length, known_rate, lambda v, t: soft(v, 0.3 * t), slope)[1]
+        return subproblem(center, 0.2, length, known_rate, lambda v, t: soft(v, 0.3 * t), slope, 0, average)[
+            1
+        ]
 
     def slope(y, k):
         return 3 * (y - 1)
 
     problem = jp.Problem(lambda x, _: 1.5 * jnp.sum((x - 1) ** 2), regularizer=jp.prox.L1(0.3))
-    options = {"inner_steps": 12, "outer_steps": 6, "copies": 4, "final_steps": 30}
+    options = {"inner_steps": 12, "outer_steps": 6, "copies": 4, "final_steps": 30, "average": average}
     result = jp.two_phase_pgsg(
         problem, START, key=jax.random.key(0), prox_step=0.2, weak_convexity=1.0, **options
     )

@@ -1,0 +1,74 @@
+"""Functions of the singular values of a matrix, with derivatives that stay finite where values repeat.
+
+The derivative of an SVD divides by the gaps between singular values. That of `U f(s) Vᴴ` only needs divided
+differences of `f`, which have limits (Candès, Sing-Long and Trzasko, 2013).
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._numerics import epsilon, times
+from jaxprox.prox._routines._gram import rescale, short_side
+from jaxprox.prox._routines._spectral import Change, adjoint, dot, guarded, is_long, quotient, svd
+
+
+def _unchanged(values: jax.Array, new: jax.Array) -> jax.Array:
+    return jnp.max(jnp.abs(new - values)) <= 4 * epsilon(values) * values[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> jax.Array:
+    """`U change(s) Vᴴ`. If `change` only `shrinks`, a long matrix needs only the shorter of `U` and `V`."""
+    if not (shrinks and is_long(matrix)):
+        left, values, right = svd(matrix)
+        new = change(values)
+        return jnp.where(_unchanged(values, new), matrix, dot(times(left, new[None]), right))
+
+    values, vectors = short_side(matrix, change)
+    new = change(values)
+    return rescale(matrix, vectors, new / jnp.where(values == 0, 1, values), _unchanged(values, new))
+
+
+@change_singular_values.defjvp
+def _change_jvp(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (change, matrix), (change_dot, matrix_dot) = primals, tangents
+    left, values, right = svd(matrix)
+    in_left, in_right = dot(adjoint(left), matrix_dot), dot(matrix_dot, adjoint(right))
+    core = dot(in_left, adjoint(right))
+    new, new_dot = jax.jvp(lambda f, s: f(s), (change, values), (change_dot, jnp.diag(core).real))
+    jacobian = jax.jacfwd(change)(values)
+    slopes = jnp.diag(jacobian)
+
+    noise = 16 * epsilon(values) * values[0]
+    sums, gaps = values[:, None] + values[None], values[:, None] - values[None]
+    tied = slopes[:, None] - jacobian
+    stretch = quotient(
+        new[:, None] - new[None], gaps, noise + epsilon(values) ** 0.5 * sums, (tied + tied.T) / 2
+    )
+    turn = quotient(new[:, None] + new[None], sums, noise, (slopes[:, None] + slopes[None]) / 2)
+    inner = times(core + adjoint(core), stretch / 2) + times(core - adjoint(core), turn / 2)
+    result = dot(dot(left, inner + jnp.diag(new_dot).astype(inner.dtype)), right)
+
+    ratios = quotient(new, values, noise, slopes)
+    if matrix.shape[0] > matrix.shape[1]:
+        result += dot(times(in_right - dot(left, core), ratios[None]), right)
+    elif matrix.shape[0] < matrix.shape[1]:
+        result += dot(times(left, ratios[None]), in_left - dot(core, right))
+    return change_singular_values(shrinks, change, matrix), result
+
+
+@jax.custom_jvp
+def singular_values(matrix: jax.Array) -> jax.Array:
+    """The singular values, largest first."""
+    if is_long(matrix):
+        return short_side(matrix)[0]
+    return guarded(functools.partial(jnp.linalg.svd, compute_uv=False), matrix)
+
+
+@singular_values.defjvp
+def _values_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    left, values, right = svd(primals[0])
+    return values, jnp.sum(dot(adjoint(left), tangents[0]) * right.conj(), axis=1).real
