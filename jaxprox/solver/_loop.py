@@ -18,7 +18,7 @@ _LARGE_LEAF = 2**18
 
 
 class Job(Node):
-    """All that the trials have in common. Unless it `rolls_back`, a diverged run's point is of no use."""
+    """All that the trials have in common. Unless it `rolls_back`, a run that ends as diverged is void."""
 
     problem: Problem
     engine: Engine
@@ -94,13 +94,19 @@ def advance(
     """
     job, sampled = prepared(job, _current(run).params), job.problem._sampled()
 
+    def when(flag: jax.Array, function: Callable[[Any], Any], value: Any) -> Any:
+        if job.rolls_back:
+            return jax.lax.cond(flag, function, lambda value: value, value)
+        # XLA copies what a `cond` changes. A loop works in place, but has no reverse-mode derivative.
+        return jax.lax.fori_loop(0, flag.astype(jnp.int32), lambda _, value: function(value), value)
+
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.
     @jax.checkpoint
     def play(run: Run, index: jax.Array, active: jax.Array) -> Run:
-        live = jax.lax.cond(index > 0, lambda: run_epoch(job, _current(run), run.key), lambda: _current(run))
+        live = when(index > 0, lambda point: run_epoch(job, point, run.key), _current(run))
         reading = read(job, sampled, live)
-        before = run.kept if job.rolls_back else jax.tree.map(jnp.zeros_like, run.kept)
-        diverged = (index > 0) & ~(reading.finite & stayed_finite(before, live))
+        finite = stayed_finite(run.kept, live) if job.rolls_back else _has_finite_sums(live)
+        diverged = (index > 0) & ~(reading.finite & finite)
         status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
         status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
         kept, row = jax.tree.map(
@@ -111,7 +117,7 @@ def advance(
     def body(carry: tuple[Run, jax.Array], _: None) -> tuple[tuple[Run, jax.Array], dict[str, Any]]:
         run, index = carry
         active = (run.status == Status.MAX_EPOCHS.value) & (index <= last)
-        run = jax.lax.cond(in_any_trial(active), play, lambda run, *_: run, run, index, active)
+        run = when(in_any_trial(active), lambda run: play(run, index, active), run)
         if tick is not None:
             jax.debug.callback(tick)
         return (run, index + 1), run.row
@@ -151,6 +157,12 @@ def stayed_finite(old: Point, new: Point) -> jax.Array:
     for leaf in jax.tree.leaves(new.params):
         fine &= jnp.all(jnp.isfinite(leaf))
     return fine
+
+
+def _has_finite_sums(point: Point) -> jax.Array:
+    """A stricter test than `stayed_finite`, which needs neither the old point nor an array of flags."""
+    floats = [leaf for leaf in jax.tree.leaves(point) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.array([jnp.isfinite(leaf.sum()) for leaf in floats]).all()
 
 
 def finish(job: Job, run: Run, rows: dict[str, Any], earlier: Result | None = None) -> Result:
