@@ -38,7 +38,7 @@ def drive(
     whole = functools.partial(_whole, epochs=epochs, trials=trials, equal=equal)
     huge = trials.number is None and sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
     if huge and tick is None and not is_traced((job, params, origin)) and not _is_staging():
-        # The last finite epoch is half of the memory, so it is stored only in a second attempt, if needed.
+        # The last finite epoch doubles the state, so only a second attempt stores it, if one is needed.
         result = whole(replace(job, rolls_back=False), params, origin, None)
         if not is_traced(result) and result.status != Status.DIVERGED:
             return result
