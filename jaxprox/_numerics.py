@@ -201,3 +201,34 @@ def jitter(tree: PyTree) -> PyTree:
         return leaf * factors.astype(leaf.dtype)
 
     return jax.tree.map(shake, tree)
+
+
+def noise(tree: PyTree, seed: Any) -> PyTree:
+    """Each entry times a hashed factor between -1 and 1. Unlike `jitter`, no difference of them is often 0."""
+
+    def shake(number: int, leaf: jax.Array) -> jax.Array:
+        bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)
+        bits += (jnp.asarray(seed).astype(jnp.uint32) + jnp.uint32(64 * number + 1)) * jnp.uint32(0x9E3779B1)
+        for factor in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
+        return leaf * (1 - (bits >> 8).astype(jnp.int32).astype(real_dtype(leaf)) * 2.0**-23).astype(
+            leaf.dtype
+        )
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, [shake(*pair) for pair in enumerate(leaves)])
+
+
+def mean_size(tree: PyTree) -> jax.Array:
+    return total(jax.tree.map(jnp.abs, tree), tree) / max(count_entries(tree), 1)
+
+
+def count_entries(tree: PyTree) -> int:
+    return sum(map(np.size, jax.tree.leaves(tree)))
+
+
+def typical_size(tree: PyTree) -> jax.Array:
+    """The geometric mean of the magnitudes that are not 0, which a few huge ones hardly change."""
+    count = total(jax.tree.map(lambda leaf: leaf != 0, tree), tree)
+    logs = total(jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf == 0, 1, jnp.abs(leaf))), tree), tree)
+    return jnp.where(count > 0, jnp.exp(logs / count), 0)

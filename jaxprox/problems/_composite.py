@@ -7,10 +7,11 @@ import jax
 from jaxprox._numerics import add_scaled, widen
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import count_rows
-from jaxprox.problems._kinked import KinkedLoss, envelope
+from jaxprox.problems._kinked import KinkedLoss
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import L1, Regularizer
 from jaxprox.prox._core._regularizer import check_regularizer
+from jaxprox.prox._sums._term import envelope
 
 
 class Misfit(KinkedLoss):

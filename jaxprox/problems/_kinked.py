@@ -2,14 +2,12 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax
-import jax.numpy as jnp
 
-from jaxprox._numerics import as_real, epsilon, inner, like, subtract
+from jaxprox._numerics import as_real, inner, subtract
 from jaxprox._pytree import Node, PyTree, Scalar, replace
-from jaxprox._tracing import with_value
 from jaxprox.data._arrays import count_rows
 from jaxprox.prox import Regularizer
 
@@ -45,32 +43,3 @@ class KinkedLoss(Node, abc.ABC):
 
     def smoothed(self, multipliers: PyTree, smoothing: Scalar) -> Self:
         return replace(self, multipliers=multipliers, smoothing=smoothing)
-
-
-def nearest_and_slopes(outer: Regularizer, shifted: PyTree, smoothing: Scalar) -> tuple[PyTree, PyTree]:
-    """The prox of `outer` at `shifted`, and the envelope's gradient, which is a subgradient there."""
-    nearest = outer.prox(shifted, smoothing)
-
-    def slope(q: jax.Array, p: jax.Array, exact: jax.Array) -> jax.Array:
-        # Far from a kink the difference has lost its digits, and the subgradient is the same number.
-        rough, width = (q - p) / like(smoothing, q), 4 * epsilon(q) * jnp.abs(q) / as_real(smoothing, q)
-        return with_value(rough, jnp.where(jnp.abs(rough - exact) <= width, exact, rough))
-
-    return nearest, jax.tree.map(slope, shifted, nearest, outer.subgradient(jax.lax.stop_gradient(nearest)))
-
-
-def envelope(outer: Regularizer, shifted: PyTree, smoothing: Scalar) -> jax.Array:
-    """The Moreau envelope of `outer`. It can be differentiated twice, and only with respect to `shifted`."""
-    return _envelope(*jax.lax.stop_gradient((outer, smoothing)), shifted)
-
-
-@jax.custom_jvp
-def _envelope(outer: Regularizer, smoothing: Scalar, shifted: PyTree) -> jax.Array:
-    nearest, slopes = nearest_and_slopes(outer, shifted, smoothing)
-    return outer.value(nearest) + as_real(smoothing, shifted) / 2 * inner(slopes, slopes)
-
-
-@_envelope.defjvp
-def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-    outer, smoothing, shifted = primals
-    return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])

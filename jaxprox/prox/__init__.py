@@ -13,7 +13,9 @@ from jaxprox.prox._matrices import LowRank, Nuclear, NuclearBall, Orthonormal, P
 from jaxprox.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum, StudentT
 from jaxprox.prox._norms import L2, L1Ball, L2Ball, LInf, LInfBall, Sphere
 from jaxprox.prox._ordered import FusedLasso, Monotone, SortedL1, TotalVariation1D
-from jaxprox.prox._smooth import Huber, LogBarrier, Quadratic
+from jaxprox.prox._smooth import Huber, LogBarrier, LogDet, Quadratic
+from jaxprox.prox._sums._structured import OverlappingGroupL2, TotalVariation
+from jaxprox.prox._sums._sum import Composed, Sum
 from jaxprox.prox._transforms import AlongAxis, Conjugate, Rotated
 from jaxprox.prox._trees import Masked, Separable
 
@@ -30,6 +32,7 @@ __all__ = [
     "Box",
     "CappedL1",
     "CappedSimplex",
+    "Composed",
     "Conjugate",
     "Custom",
     "ElasticNet",
@@ -50,6 +53,7 @@ __all__ = [
     "LInf",
     "LInfBall",
     "LogBarrier",
+    "LogDet",
     "LogSum",
     "LowRank",
     "Masked",
@@ -60,6 +64,7 @@ __all__ = [
     "Nuclear",
     "NuclearBall",
     "Orthonormal",
+    "OverlappingGroupL2",
     "PSDCone",
     "PlusLinear",
     "PlusQuadratic",
@@ -79,6 +84,8 @@ __all__ = [
     "Sphere",
     "SquaredL2",
     "StudentT",
+    "Sum",
+    "TotalVariation",
     "TotalVariation1D",
     "Zero",
 ]

@@ -120,6 +120,8 @@ class Scaled(Wrapper):
 
     @property
     def weak_convexity(self) -> Scalar:
+        if isinstance(rho := self.regularizer.weak_convexity, float) and rho == 0:
+            return 0.0
         library, modulus, factor = _moduli(self, self.factor)
         if self._traits.is_finite:
             return library.where(factor > 0, modulus, 0.0) * factor

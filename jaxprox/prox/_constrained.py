@@ -1,28 +1,18 @@
 """The prox of one term over a convex set: in closed form where there is one, and otherwise by splitting."""
 
-from collections.abc import Iterator
-
 import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import is_traced
 from jaxprox._numerics import add_scaled, as_real, inner, norm, ratio, safe_sqrt, scaled, select
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox.prox._core._regularizer import Regularizer
+from jaxprox.prox._core._regularizer import Regularizer, nested
 from jaxprox.prox._custom import Iterative
 from jaxprox.prox._elementwise import Zero
 from jaxprox.prox._losses import Kinked
 from jaxprox.prox._norms import L2Ball
 from jaxprox.prox._routines._descent import attainable
 from jaxprox.prox._routines._dykstra import repeat, sweep
-
-
-def _nested(regularizer: Regularizer) -> Iterator[Regularizer]:
-    """A regulariser, and all that it is made of."""
-    yield regularizer
-    for part in jax.tree.leaves(vars(regularizer), is_leaf=lambda node: isinstance(node, Regularizer)):
-        if isinstance(part, Regularizer):
-            yield from _nested(part)
 
 
 def constrained_prox(
@@ -53,7 +43,7 @@ def constrained_prox(
 
 def _own_error(term: Regularizer, point: PyTree, x: PyTree, step: jax.Array) -> jax.Array:
     """The residual of `point = term.prox(x, step)`: 0, unless an iterative prox is wrapped in the term."""
-    if not any(isinstance(part, Iterative) for part in _nested(term)):
+    if not any(isinstance(part, Iterative) for part in nested(term)):
         return as_real(0, x)
     return norm(add_scaled(add_scaled(point, -1, x), step, term.subgradient(point)))
 

@@ -26,19 +26,19 @@ _MEANING = (
 )
 
 
-def as_axes(axis: Any) -> tuple[int, ...]:
+def as_axes(axis: Any, name: str = "axis") -> tuple[int, ...]:
     """An `axis` argument as a tuple."""
     axes = tuple(axis) if isinstance(axis, tuple | list) else (axis,)
     if not all(isinstance(one, numbers.Integral) and not isinstance(one, bool) for one in axes):
-        raise TypeError(f"`axis` must be an integer or a tuple of integers, got {axis!r}.")
+        raise TypeError(f"`{name}` must be an integer or a tuple of integers, got {axis!r}.")
     return tuple(map(int, axes))
 
 
-def axes_of(axis: Axis, leaf: jax.Array) -> tuple[int, ...]:
+def axes_of(axis: Axis, leaf: jax.Array, name: str = "axis") -> tuple[int, ...]:
     """The axes of a leaf that `axis` names, counted from 0."""
     if not all(-leaf.ndim <= one < leaf.ndim for one in as_axes(axis)):
         raise ValueError(
-            f"`axis` is {axis}, but a leaf has shape {leaf.shape}. Choose another axis, or leave that leaf "
+            f"`{name}` is {axis}, but a leaf has shape {leaf.shape}. Choose another axis, or leave that leaf "
             "out with `Masked`."
         )
     return tuple(one % leaf.ndim for one in as_axes(axis))

@@ -1,23 +1,21 @@
 """Several constraints at once, or a penalty with a constraint."""
 
-import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._checks import check_count, check_positive, check_scalar
-from jaxprox._numerics import add_scaled, as_real, epsilon, length, ravel, total, widen
+from jaxprox._numerics import as_real, epsilon, length, ravel, total, widen
 from jaxprox._pytree import PyTree, Scalar, replace
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._operator import Operator, value_near
 from jaxprox.prox._core._regularizer import (
-    Approximate,
     Regularizer,
+    Tolerant,
     Traits,
     check_convex,
     check_regularizer,
@@ -27,7 +25,7 @@ from jaxprox.prox._core._regularizer import (
 from jaxprox.prox._elementwise import Box, NonNegative
 from jaxprox.prox._linear import CappedSimplex, HalfSpace, Hyperplane, Simplex
 from jaxprox.prox._nonconvex import Even
-from jaxprox.prox._routines._dykstra import repeat, sweep
+from jaxprox.prox._routines._dykstra import default_accuracy, repeat, sweep, with_derivatives
 from jaxprox.prox._routines._multiplier import prox_within_plane
 
 Pulls: TypeAlias = list[jax.Array]
@@ -40,11 +38,11 @@ def _check_constraint(name: str, region: Any) -> None:
         raise TypeError(f"`{name}` must be a set, such as `Box(0.0, 1.0)`; got the penalty {region!r}.")
 
 
-def _pieces(terms: Sequence[Any]) -> Iterator[Any]:
+def taken_apart(terms: Sequence[Any]) -> Iterator[Any]:
     """The terms of a sum, taken apart where possible. A subclass may have its own prox, so it stays."""
     for term in terms:
         if type(term) in (Intersection, Restricted):
-            yield from _pieces(term._terms)
+            yield from taken_apart(term._terms)
         elif type(term) in (Simplex, CappedSimplex):
             yield replace(Hyperplane(1.0, 0.0), b=term.total)
             yield NonNegative() if type(term) is Simplex else Box(0.0, 1.0)
@@ -58,7 +56,7 @@ def _exact_form(terms: Sequence[Regularizer]) -> tuple[list[Regularizer], Any] |
     In one dimension a convex function's least point in an interval is the nearest to its free minimum, so the
     proxes of such terms compose. If the sum has no such form, the result is `None`.
     """
-    pieces = list(_pieces(terms))
+    pieces = list(taken_apart(terms))
     planes = [piece for piece in pieces if type(piece) in (Hyperplane, HalfSpace)]
     rest = sorted((piece for piece in pieces if piece not in planes), key=lambda piece: piece._traits.is_set)
     if len(planes) <= 1 and shared_traits(rest).is_elementwise and shared_traits(rest[1:]).is_set:
@@ -66,24 +64,15 @@ def _exact_form(terms: Sequence[Regularizer]) -> tuple[list[Regularizer], Any] |
     return (list(terms), None) if len(terms) == 1 else None
 
 
-class _Dykstra(Operator, Approximate):
+class _Dykstra(Operator, Tolerant):
     """A sum of convex `_terms`, whose prox comes from theirs. The last one acts last."""
-
-    tolerance: Scalar | None = dataclasses.field(default=None, kw_only=True)
-    max_iterations: int = dataclasses.field(default=10_000, kw_only=True, metadata={"static": True})
-
-    def __post_init__(self) -> None:
-        check_count("max_iterations", self.max_iterations)
-        if self.tolerance is not None:
-            check_positive("tolerance", self.tolerance)
-            check_scalar("tolerance", self.tolerance)
 
     @property
     def _terms(self) -> Sequence[Regularizer]:
         raise NotImplementedError
 
     def _accuracy(self, x: PyTree) -> Scalar:
-        return 8 * epsilon(x) ** 0.9 if self.tolerance is None else as_real(self.tolerance, x)
+        return default_accuracy(x) if self.tolerance is None else as_real(self.tolerance, x)
 
     def value(self, x: PyTree) -> jax.Array:
         self._check(x)
@@ -117,31 +106,19 @@ class _Dykstra(Operator, Approximate):
             apart = length([one - other for one, other in itertools.pairwise(points)])
             return new, points[-1], jnp.where(apart == 0, 0, apart / allowed)
 
-        def solve(*_: Any) -> tuple[Pulls, jax.Array]:
+        def solve(zeros: Pulls) -> tuple[Pulls, jax.Array]:
             def turn(pulls: Pulls) -> tuple[Pulls, jax.Array, jax.Array]:
                 new, _, excess = advance(x, step, pulls)
                 return new, excess, excess > 1
 
             return repeat(turn, zeros, as_real(0, x), limit)
 
-        def solve_linear(linear: Callable[[Pulls], Pulls], right: Pulls) -> Pulls:
-            def turn(guess: Pulls) -> tuple[Pulls, None, jax.Array]:
-                change = add_scaled(right, -1, linear(guess))
-                new = add_scaled(guess, 1, change)
-                return new, None, length(change) > accuracy * length(new)
-
-            return repeat(turn, right, None, limit)[0]
-
         def alternate(point: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             _, point, excess = advance(point, jnp.zeros_like(step), zeros)
             return point, excess, excess > 1
 
-        pulls, excess = lax.custom_root(
-            lambda pulls: add_scaled(pulls, -1, advance(x, step, pulls)[0]),
-            zeros,
-            solve,
-            functools.partial(lax.custom_linear_solve, solve=solve_linear, transpose_solve=solve_linear),
-            has_aux=True,
+        pulls, excess = with_derivatives(
+            lambda pulls: advance(x, step, pulls)[0], zeros, solve, accuracy, limit
         )
         point = advance(x, step, pulls)[1]
         # From far away the pulls are large, and so are their rounding errors. Plain projections remove those.

@@ -70,7 +70,8 @@ class SortedL1(Operator):
 class TotalVariation1D(Operator):
     """`strength * sum(|x[i + 1] - x[i]|)`. Its prox is exact and piecewise constant.
 
-    The whole tree is one vector, with each leaf in row-major order. Use `AlongAxis` for separate rows.
+    The whole tree is one vector, with each leaf in row-major order. For images, or for separate rows, use
+    `TotalVariation`.
 
     Args:
         strength: At least 0: a scalar, or one number for each difference.

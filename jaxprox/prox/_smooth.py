@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_nonnegative, check_positive, is_traced
-from jaxprox._numerics import as_real, epsilon, safe_sqrt, times
-from jaxprox._pytree import PyTree
+from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, check_positive, is_traced
+from jaxprox._numerics import as_real, epsilon, length, like, ratio, safe_sqrt, times, total, widen
+from jaxprox._pytree import PyTree, Scalar
 from jaxprox.prox._core._elementwise import Elementwise
 from jaxprox.prox._core._fields import check_columns, store_array
 from jaxprox.prox._core._operator import Operator
 from jaxprox.prox._core._regularizer import Traits
 from jaxprox.prox._elementwise import direction, magnitude, with_magnitude
-from jaxprox.prox._routines._spectral import dot
+from jaxprox.prox._routines._spectral import dot, guarded
 
 
 class Huber(Elementwise):
@@ -119,3 +119,87 @@ class Quadratic(Operator):
 
     def _subgradient(self, x: jax.Array) -> jax.Array:
         return dot(self._symmetric(x), x)
+
+
+class LogDet(Operator):
+    """The barrier `-strength * log det` of each leaf, which keeps it symmetric and positive definite.
+
+    With the loss `trace(S @ x)` and `L1`, it is the graphical lasso. Every leaf must be square: use
+    `AlongAxis(LogDet(...), axis=(-2, -1))` for a stack of matrices.
+
+    Args:
+        strength: A number, at least 0.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> print(jp.prox.LogDet(2.0).prox(jnp.diag(jnp.array([1.0, -1.0])), 1.0).round(3).diagonal())
+        [2. 1.]
+    """
+
+    strength: Scalar
+
+    def __post_init__(self) -> None:
+        check_nonnegative_scalar("strength", self.strength)
+
+    def _check(self, x: PyTree) -> None:
+        super()._check(x)
+        for shape in map(np.shape, jax.tree.leaves(x)):
+            if len(shape) != 2 or shape[0] != shape[1]:
+                raise ValueError(
+                    f"LogDet needs square matrices, but a leaf of `x` has shape {shape}. Leave it out with "
+                    "`Masked`, or use `AlongAxis` for a stack of matrices."
+                )
+
+    def value(self, x: PyTree) -> jax.Array:
+        self._check(x)
+        return total([_log_barrier(self.strength, leaf) for leaf in jax.tree.leaves(x)], x)
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        return jax.tree.map(lambda a: _barrier_prox((a + a.T) / 2, like(step, a) * like(self.strength, a)), x)
+
+    def _subgradient(self, x: PyTree) -> PyTree:
+        def pull(leaf: jax.Array) -> jax.Array:
+            lower = jnp.linalg.cholesky(leaf)
+            inverse = jax.scipy.linalg.cho_solve((lower, True), jnp.eye(len(leaf), dtype=leaf.dtype))
+            return jnp.where(
+                jnp.isfinite(inverse).all(), -like(self.strength, leaf) * (inverse + inverse.T) / 2, 0
+            )
+
+        return jax.tree.map(pull, x)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits()
+
+
+@jax.jit
+def _log_barrier(strength: Scalar, matrix: jax.Array) -> jax.Array:
+    rounding, matrix = 2 * epsilon(matrix), widen(matrix)
+    slack = (rounding + 256 * epsilon(matrix)) * length(matrix)
+    # At strength 0 the domain is closed, so that it holds the prox.
+    lift = jnp.where(strength == 0, slack + jnp.finfo(matrix.dtype).tiny ** 0.5, 0)
+    logs = jnp.log(
+        jnp.diagonal(jnp.linalg.cholesky(matrix + lift * jnp.eye(len(matrix), dtype=matrix.dtype)))
+    )
+    inside = jnp.isfinite(logs).all() & (length(matrix - matrix.T) <= slack)
+    return jnp.where(inside, -2 * like(strength, matrix) * jnp.sum(logs), jnp.inf)
+
+
+@jax.custom_jvp
+def _barrier_prox(matrix: jax.Array, weight: jax.Array) -> jax.Array:
+    values, vectors = guarded(jnp.linalg.eigh, matrix)
+    nearest = dot(vectors * LogBarrier(1.0).prox(values, weight)[None], vectors.T)
+    return (nearest + nearest.T) / 2
+
+
+@_barrier_prox.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (matrix, weight), (values, vectors) = primals, guarded(jnp.linalg.eigh, primals[0])
+    new, roots = LogBarrier(1.0).prox(values, weight), safe_sqrt(values**2 + 4 * weight)
+    # The divided differences of the prox, in a form that does not cancel where eigenvalues repeat.
+    weights = ratio(new[:, None] + new[None], roots[:, None] + roots[None])
+    core = (
+        dot(dot(vectors.T, tangents[0]), vectors) * weights
+        + jnp.diag(ratio(jnp.ones_like(roots), roots)) * tangents[1]
+    )
+    return _barrier_prox(matrix, weight), dot(dot(vectors, core), vectors.T)

@@ -63,11 +63,25 @@ class Separable(Regularizer):
     def _parts(self) -> list[Regularizer]:
         return [part or Zero() for part in jax.tree.leaves(self.tree_of_regularizers, is_leaf=_is_part)]
 
+    @property
+    def _prefix(self) -> Any:
+        return jax.tree.structure(self.tree_of_regularizers, is_leaf=_is_part)
+
     def _map(self, function: Callable[..., Any], x: PyTree, *trees: PyTree) -> PyTree:
         """Applies `function(regularizer, subtree, ...)` to every part."""
-        prefix = jax.tree.structure(self.tree_of_regularizers, is_leaf=_is_part)
-        _check_prefix("tree_of_regularizers", prefix, x)
-        return jax.tree.map(function, jax.tree.unflatten(prefix, self._parts), x, *trees, is_leaf=_is_part)
+        _check_prefix("tree_of_regularizers", self._prefix, x)
+        return jax.tree.map(function, self._prefix.unflatten(self._parts), x, *trees, is_leaf=_is_part)
+
+    def _subtree(self, x: PyTree, index: int) -> PyTree:
+        """What one of the `_parts` acts on."""
+        _check_prefix("tree_of_regularizers", self._prefix, x)
+        return self._prefix.flatten_up_to(x)[index]
+
+    def _alone(self, part: Regularizer | None, index: int) -> "Separable":
+        """With `part` in that place, and all else free."""
+        return Separable(
+            self._prefix.unflatten([part if i == index else None for i in range(len(self._parts))])
+        )
 
     def value(self, x: PyTree) -> jax.Array:
         return total(self._map(lambda phi, part: phi.value(part), x), x)
@@ -134,9 +148,10 @@ class Masked(Wrapper):
         _check_prefix("mask", structure, x)
         return jax.tree.unflatten(structure, _as_flags(flags))
 
-    def _choose(self, x: PyTree) -> PyTree:
-        """`x` without its free leaves."""
-        return jax.tree.map(lambda on, part: part if on else optax.MaskedNode(), self._mask_for(x), x)
+    def _choose(self, tree: PyTree, x: PyTree = None) -> PyTree:
+        """A tree like the parameters `x`, by default they themselves, without the free leaves."""
+        mask = self._mask_for(tree if x is None else x)
+        return jax.tree.map(lambda on, part: part if on else optax.MaskedNode(), mask, tree)
 
     def _merge(self, chosen: PyTree, free: PyTree) -> PyTree:
         return jax.tree.map(
@@ -150,8 +165,7 @@ class Masked(Wrapper):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         chosen = self._choose(x)
         if not jax.tree_util.all_leaves([step]):
-            step = jax.tree.unflatten(jax.tree.structure(x), per_leaf("step", step, x))
-            step = jax.tree.map(lambda on, part: part if on else optax.MaskedNode(), self._mask_for(x), step)
+            step = self._choose(jax.tree.unflatten(jax.tree.structure(x), per_leaf("step", step, x)), x)
         return self._merge(self.regularizer.prox(chosen, step), x) if jax.tree.leaves(chosen) else x
 
     def subgradient(self, x: PyTree) -> PyTree:

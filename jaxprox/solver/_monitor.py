@@ -16,6 +16,7 @@ from jaxprox.measures._smooth import prox_gap, prox_residual
 from jaxprox.methods._base import Method
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._core._regularizer import Regularizer, strict
+from jaxprox.prox._sums._pieces import split
 
 # Full subgradients for the Moreau measure in each epoch, and more while it is open whether `tol` is met.
 _ITERATIONS = 16
@@ -93,8 +94,9 @@ class Monitor(Node):
         if self.moreau is None:
             loss, grads = engine.loss_and_gradient(problem, params, state)
             point, _, gap = engine.witness(params, state) if engine.resolves_kinks else (params, None, 0.0)
-            step = short_step(problem.regularizer.weak_convexity, self.prox_length if own is None else own)
-            residual = prox_residual(problem.regularizer, point, grads, step)
+            phi = split(problem.regularizer, params).base if engine.resolves_kinks else problem.regularizer
+            step = short_step(phi.weak_convexity, self.prox_length if own is None else own)
+            residual = prox_residual(phi, point, grads, step)
             residual += like(gap, residual)
             finite = jnp.isfinite(loss) & jnp.isfinite(residual)
         else:
@@ -111,7 +113,7 @@ class Monitor(Node):
             tol = jnp.asarray(self.tol).astype(residual.dtype)
             converged = residual <= tol
             if self.moreau is None:
-                inputs = jax.lax.stop_gradient((problem.regularizer, point, grads, step, tol))
+                inputs = jax.lax.stop_gradient((phi, point, grads, step, tol))
                 converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *inputs)
             if own is not None:
                 # A prox that jumps, as that of L0, leaves 0 only on a long step. Let the engine try one.

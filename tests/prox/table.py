@@ -418,4 +418,80 @@ LOSSES = {
     "Iterative": Case(lambda s: p.Iterative(Partial(soft_hinges, s)), lambda y: S * cp.sum(cp.logistic(y))),
 }
 
-TABLE = LOSSES | CONVEX_PENALTIES | NONCONVEX_PENALTIES | CONVEX_SETS | NONCONVEX_SETS | CALCULUS
+
+def image_gradients(y):
+    for m in matrices(y):
+        down = cp.vstack([m[1:] - m[:-1], np.zeros((1, m.shape[1]))])
+        right = cp.hstack([m[:, 1:] - m[:, :-1], np.zeros((m.shape[0], 1))])
+        yield cp.vstack([down.flatten(order="C"), right.flatten(order="C")])
+
+
+def second_differences(x):
+    return jnp.diff(flat(x), 2)
+
+
+def box_least(penalty, lower, upper):
+    def least(x, step):
+        grid = np.append(np.linspace(lower, upper, 40001), np.clip(0, lower, upper))[None]
+        return (step * penalty(np.abs(grid)) + (grid - x[:, None]) ** 2 / 2).min(1).sum()
+
+    return least
+
+
+OVERLAPPING = [[0, 1, 2], [2, 3, 4], [4, 5, 0], [6, 7], [7, 8], [6, 7, 8, 1]]
+SUMS = {
+    "Sum": Case(
+        lambda s: p.L1(s) + 2 * p.Huber(s) + p.Shifted(p.SquaredL2(0.5), 1.0) + p.Box(-1.0, 2.0),
+        lambda y: S * cp.norm1(y) + S * cp.sum(cp.huber(y)) + cp.sum_squares(y - 1) / 4,
+        lambda y: [y >= -1, y <= 2],
+        vanishes=False,
+    ),
+    "Sum-groups": Case(
+        lambda s: sum([p.GroupL2(s, axis=1), p.SquaredL2(s), p.NonNegative(), p.L1(s)]),
+        lambda y: S * (cp.sum(group_norms(y, PAIRS)) + cp.sum_squares(y) / 2 + cp.norm1(y)),
+        lambda y: [y >= 0],
+        vanishes=False,
+    ),
+    "Sum-nonconvex": Case(
+        lambda s: p.MCP(s, 2.0) + p.Box(-0.5, 1.25),
+        lambda y: mcp(np.abs(y)).sum(),
+        lambda y: max(y.max() - 1.25, -0.5 - y.min(), 0),
+        box_least(mcp, -0.5, 1.25),
+        modulus=0.5,
+        vanishes=False,
+    ),
+    "Sum-iterative": Case(
+        lambda s: p.L1(s) + p.Composed(p.L2(s), ROWS.astype(s.dtype)) + p.Box(-1.0, 2.0),
+        lambda y: S * (cp.norm1(y) + cp.norm2(ROWS @ y)),
+        lambda y: [y >= -1, y <= 2],
+        vanishes=False,
+        exact=False,
+    ),
+    "Composed": Case(
+        lambda s: p.Composed(p.L1(s), second_differences),
+        lambda y: S * cp.norm1(cp.diff(y, 2)),
+        exact=False,
+        phase=True,
+    ),
+    "TotalVariation": Case(
+        p.TotalVariation,
+        lambda y: S * sum(cp.sum(cp.norm(g, 2, axis=0)) for g in image_gradients(y)),
+        phase=True,
+        exact=False,
+    ),
+    "OverlappingGroupL2": Case(
+        lambda s: p.OverlappingGroupL2(s, OVERLAPPING),
+        lambda y: S * cp.sum(group_norms(y, OVERLAPPING)),
+        phase=True,
+        exact=False,
+    ),
+    "LogDet": Case(
+        p.LogDet,
+        lambda y: -S * sum(cp.log_det((m + m.T) / 2) for m in matrices(y, SQUARE)),
+        lambda y: [c for m in matrices(y, SQUARE) for c in (m == m.T, (m + m.T) / 2 >> 0)],
+        shapes=SQUARE,
+        vanishes=False,
+    ),
+}
+
+TABLE = SUMS | LOSSES | CONVEX_PENALTIES | NONCONVEX_PENALTIES | CONVEX_SETS | NONCONVEX_SETS | CALCULUS

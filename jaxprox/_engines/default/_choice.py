@@ -17,6 +17,7 @@ from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import take
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox._sums._pieces import split
 
 _SMALL_SET, _LARGE_SET = 256, 1024
 _FEW_ROWS = 100
@@ -39,6 +40,8 @@ def default_engine(
         )
     if not has_structure(problem):
         return untuned_engine(problem, batch_size, sampling, mesh)
+    if split(problem.regularizer, params).terms:
+        return Multipliers(Automatic((), mesh, True, judges=judges), judges=judges)
     # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
     smooth = Automatic(_working_set_sizes(problem, dtypes), mesh, judges or not problem.smooth, judges=judges)
     if problem.smooth:

@@ -2,14 +2,14 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import is_traced
+from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
 from jaxprox._numerics import as_inexact, total
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 
@@ -40,7 +40,8 @@ class Regularizer(Node, abc.ABC):
     four members. Numeric fields are leaves, so they can be traced, mapped and differentiated. A field made
     with `dataclasses.field(metadata={"static": True})`, or one that holds a function, is not a leaf.
 
-    A regulariser is not callable, because `optax.inject_hyperparams` would take it for a schedule.
+    `a + b` is their `Sum`, and `3 * a` is `Scaled`. A regulariser is not callable,
+    because `optax.inject_hyperparams` would take it for a schedule.
     """
 
     @abc.abstractmethod
@@ -63,6 +64,38 @@ class Regularizer(Node, abc.ABC):
     @property
     def _traits(self) -> Traits:
         return Traits()
+
+    # NumPy would otherwise take a regulariser for an entry of an array in `np.float64(3) * a`.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> "Regularizer":
+        """The `Sum`. Adding 0 changes nothing, so that `sum` works."""
+        from jaxprox.prox._sums._sum import add
+
+        if isinstance(other, int | float) and other == 0:
+            return self
+        check_regularizer("other", other)
+        return add(self, other)
+
+    def __radd__(self, other: Any) -> "Regularizer":
+        return self + other
+
+    def __mul__(self, factor: Scalar) -> "Regularizer":
+        """`Scaled(self, factor)`."""
+        from jaxprox.prox._calculus import Scaled
+
+        return Scaled(self, factor)
+
+    def __rmul__(self, factor: Scalar) -> "Regularizer":
+        return self * factor
+
+
+def nested(regularizer: Regularizer) -> Iterator[Regularizer]:
+    """A regulariser, and all that it is made of."""
+    yield regularizer
+    for part in jax.tree.leaves(vars(regularizer), is_leaf=lambda node: isinstance(node, Regularizer)):
+        if isinstance(part, Regularizer):
+            yield from nested(part)
 
 
 def check_regularizer(name: str, value: Any) -> None:
@@ -105,6 +138,19 @@ class Approximate(Regularizer):
         if not self._strict:
             return point
         return jax.tree.map(lambda leaf: leaf * jnp.where(reached, 1, jnp.nan).astype(leaf.dtype), point)
+
+
+class Tolerant(Approximate):
+    """One whose iteration the user controls."""
+
+    tolerance: Scalar | None = dataclasses.field(default=None, kw_only=True)
+    max_iterations: int = dataclasses.field(default=10_000, kw_only=True, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        check_count("max_iterations", self.max_iterations)
+        if self.tolerance is not None:
+            check_positive("tolerance", self.tolerance)
+            check_scalar("tolerance", self.tolerance)
 
 
 def strict(regularizer: Regularizer) -> Regularizer:

@@ -1,0 +1,210 @@
+"""A term `h(c(x))`, with a prox for `h` and a smooth `c`, and its smoothing by multipliers.
+
+With the multipliers `u` and the smoothing `mu`, the term is replaced by the Moreau envelope of `h` at
+`q = c(x) + mu u`, whose slopes are `v = (q - prox_h(q, mu)) / mu`. Where `v = u`, the two have the same
+stationary points. `mu` is a number or, if `h` acts entry by entry, may be a tree like `c(x)`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.interpreters import partial_eval
+
+from jaxprox._numerics import (
+    add_scaled,
+    as_real,
+    cast_like,
+    entrywise,
+    epsilon,
+    inner,
+    largest,
+    length,
+    like,
+    noise,
+    ratio,
+    scaled,
+    squared_magnitude,
+    subtract,
+    typical_size,
+    widen,
+)
+from jaxprox._pytree import Node, PyTree, Scalar, replace, static
+from jaxprox._tracing import trace_open, with_value
+from jaxprox.prox._core._regularizer import Regularizer
+
+Linear = Callable[[PyTree], PyTree]
+_PROBES, _POWERS = 16, 20
+
+
+def leeway(x: PyTree) -> float:
+    """How nearly, relative to the size of its inputs, a constraint without an exact projection is met."""
+    return max(1e-8, 2 * epsilon(x) + 32 * epsilon(widen(x)))
+
+
+class _Chain(Node):
+    steps: tuple[Linear, ...]
+
+    def __call__(self, x: PyTree) -> PyTree:
+        for step in self.steps:
+            x = widen(step(x))
+        return x
+
+
+class Term(Node):
+    """`outer.value(function(x))`.
+
+    Attributes:
+        selects: Whether `function` only picks entries, so that a zero of `outer` is one of `x`.
+        bound: A bound on the squared norm of a linear `function`, if one is known.
+    """
+
+    outer: Regularizer
+    function: Callable[[PyTree], PyTree] = _Chain(())
+    selects: bool = static(False)
+    bound: Scalar | None = None
+
+    def after(self, view: Callable[[PyTree], PyTree], **changes: Any) -> "Term":
+        """The term of `view(x)`. By default the view must not stretch."""
+        return replace(self, function=_Chain((view, self.function)), **changes)
+
+    def residuals(self, x: PyTree) -> PyTree:
+        return widen(self.function(widen(x)))
+
+    def linearize(self, x: PyTree) -> tuple[PyTree, Linear]:
+        """The residuals, and the adjoint of their Jacobian. JAX transposes without conjugating."""
+        residuals, transposed = jax.vjp(self.residuals, widen(x))
+        return residuals, lambda v: _conj(transposed(_conj(cast_like(v, residuals)))[0])
+
+    def is_affine(self, x: PyTree) -> bool:
+        """Whether the derivative of `function` is computed without reading the point."""
+        x = widen(x)
+        program, constants, _ = trace_open(lambda x, v: jax.jvp(self.residuals, (x,), (v,))[1], x, x)
+        used = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[1]
+        return not any(used[len(constants) :][: len(jax.tree.leaves(x))])
+
+    def value(self, x: PyTree) -> jax.Array:
+        """The value, at the nearest residuals in the domain if the miss is within the `leeway`."""
+        residuals = self.residuals(x)
+        if self.outer._traits.is_finite:
+            return as_real(self.outer.value(residuals), x)
+        nearest, close = jax.lax.stop_gradient(self)._within(jax.lax.stop_gradient(x))
+        moved = jax.tree.map(lambda c, p: with_value(c, jnp.where(close, p, c)), residuals, nearest)
+        return as_real(jnp.where(close & self.outer._traits.is_set, 0, self.outer.value(moved)), x)
+
+    def _within(self, x: PyTree) -> tuple[PyTree, jax.Array]:
+        residuals = self.residuals(x)
+        nearest, reach = self.outer.prox(residuals, 0.0), self.reach(x)
+        miss = subtract(residuals, nearest)
+        if not self.outer._traits.is_elementwise:
+            return nearest, as_real(length(miss), x) <= leeway(x) * as_real(length(reach), x)
+        close = jax.tree.map(lambda one, size: jnp.all(jnp.abs(one) <= leeway(x) * size), miss, reach)
+        return nearest, jnp.stack(jax.tree.leaves(close)).all()
+
+    def reach(self, x: PyTree) -> PyTree:
+        """The size of what each residual is computed from, to which its rounding error is proportional."""
+        x = widen(x)
+        residuals, push = jax.linearize(self.residuals, x)
+        peaks = jax.tree.map(lambda leaf: jnp.full_like(leaf, like(largest(leaf), leaf)), x)
+        sizes = [residuals, *(push(noise(peaks, seed)) for seed in range(3))]
+        return jax.tree.map(lambda *leaves: sum(map(jnp.abs, leaves)), *sizes)
+
+    def stiffness(self, x: PyTree) -> PyTree:
+        """A smoothing under which the envelope's curvature at `x` is at most about 1.
+
+        Rows of the Jacobian whose lengths are far from the typical one, as in other units, get their own.
+        """
+        if self.bound is not None:
+            return as_real(self.bound, x)
+        x = widen(x)
+        push, pull = jax.linearize(self.residuals, x)[1], self.linearize(x)[1]
+        ones, weights = jax.tree.map(jnp.ones_like, x), as_real(1, x)
+        if self.outer._traits.is_elementwise:
+
+            def probe(seed: jax.Array, sums: PyTree) -> PyTree:
+                return add_scaled(sums, 1, jax.tree.map(squared_magnitude, push(noise(ones, seed))))
+
+            zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), self.residuals(x))
+            rows = jax.lax.fori_loop(0, _PROBES, probe, zeros)
+            rows = scaled(ratio(as_real(1, rows), typical_size(rows)), rows)
+            weights = jax.tree.map(lambda r: jnp.where((r > 32) | ((r > 0) & (r < 1 / 32)), r, 1), rows)
+
+        def power(_: int, v: PyTree) -> PyTree:
+            return pull(entrywise(weights, push(scaled(ratio(as_real(1, x), length(v)), v)), -1))
+
+        size = 1.2 * length(jax.lax.fori_loop(0, _POWERS, power, noise(ones, 0)))
+        return scaled(jnp.where((size > 0) & jnp.isfinite(size), size, 1), weights)
+
+
+def _conj(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.conj, tree)
+
+
+def shift(residuals: PyTree, smoothing: PyTree, multipliers: PyTree) -> PyTree:
+    return add_scaled(residuals, 1, entrywise(smoothing, multipliers))
+
+
+def rough_slopes(outer: Regularizer, shifted: PyTree, smoothing: PyTree, step: Scalar = 1) -> PyTree:
+    """The slopes of the envelope of `step * outer`, with the rounding errors of `shifted / smoothing`."""
+    nearest = outer.prox(shifted, scaled(step, smoothing))
+    return entrywise(smoothing, subtract(shifted, nearest), -1)
+
+
+def nearest_and_slopes(outer: Regularizer, shifted: PyTree, smoothing: PyTree) -> tuple[PyTree, PyTree]:
+    """The prox of `outer` at `shifted`, and the envelope's gradient, which is a subgradient there."""
+    nearest = outer.prox(shifted, smoothing)
+    rough = entrywise(smoothing, subtract(shifted, nearest), -1)
+    if outer._traits.is_set:
+        return nearest, rough
+
+    def slope(rough: jax.Array, exact: jax.Array, size: jax.Array) -> jax.Array:
+        # Far from a kink the difference has lost its digits, and the subgradient is the same number.
+        same = jnp.abs(rough - exact) <= 4 * epsilon(rough) * jnp.abs(size)
+        return with_value(rough, jnp.where(same, exact, rough))
+
+    exact = outer.subgradient(jax.lax.stop_gradient(nearest))
+    return nearest, jax.tree.map(slope, rough, exact, entrywise(smoothing, shifted, -1))
+
+
+def envelope(outer: Regularizer, shifted: PyTree, smoothing: PyTree) -> jax.Array:
+    """The Moreau envelope of `outer`. It can be differentiated twice, and only with respect to `shifted`."""
+    return _envelope(*jax.lax.stop_gradient((outer, smoothing)), shifted)
+
+
+@jax.custom_jvp
+def _envelope(outer: Regularizer, smoothing: PyTree, shifted: PyTree) -> jax.Array:
+    nearest, slopes = nearest_and_slopes(outer, shifted, smoothing)
+    distance = inner(slopes, entrywise(smoothing, slopes)) / 2
+    return distance if outer._traits.is_set else outer.value(nearest) + distance
+
+
+@_envelope.defjvp
+def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
+    outer, smoothing, shifted = primals
+    return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
+
+
+def firm_shift(
+    term: Term, x: PyTree, smoothing: PyTree, multipliers: PyTree, margin: Scalar, step: Scalar = 1
+) -> PyTree:
+    """The `shift`, drawn into each zero of the prox that it misses by no more than a `margin`.
+
+    Where several multipliers prove the same zero, a search tends to end at one that barely does.
+    """
+    residuals = term.residuals(x)
+    plain = shift(residuals, smoothing, multipliers)
+    inside = shift(residuals, smoothing, scaled(1 - margin, multipliers))
+    nearest = jax.lax.stop_gradient(term.outer.prox(inside, scaled(step, smoothing)))
+    return jax.tree.map(lambda q, r, p: with_value(q, jnp.where(p == 0, r, q)), plain, inside, nearest)
+
+
+def zeros_of(
+    term: Term, x: PyTree, smoothing: PyTree, multipliers: PyTree, margin: Scalar, step: Scalar = 1
+) -> PyTree:
+    """Flags for the entries of `x` that a term which `selects` them sets to 0, within a `margin`."""
+    residuals, pull = term.linearize(x)
+    nearest = term.outer.prox(
+        shift(residuals, smoothing, multipliers), scaled(step * (1 + margin), smoothing)
+    )
+    return jax.tree.map(lambda count: count != 0, pull(jax.tree.map(lambda p: p == 0, nearest)))
