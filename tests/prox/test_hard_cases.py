@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, isotonic_regression
@@ -72,6 +72,8 @@ SELECT = jax.jit(kth_largest)
 
 
 @given(st.lists(st.floats(width=32, allow_nan=False, allow_subnormal=False), min_size=9, max_size=9))
+@example([0.0] * 7 + [1.0, 2.0**-126])
+@example([0.0] * 7 + [-1.0, -(2.0**-126)])
 def test_selection_is_exact_over_the_whole_range_of_floats(values):
     assert [SELECT(f32(*values), k) for k in range(9, 0, -1)] == sorted(values)
 

@@ -61,6 +61,12 @@ def kth_largest(x: jax.Array, k: jax.Array, within: jax.Array | float = 0.0) -> 
         # Halving the range suits most data. Halving the floats in it ends after 64 passes for any data.
         below, above = (flip(lax.bitcast_convert_type(end, integer)) for end in (low, high))
         median = lax.bitcast_convert_type(flip(below // 2 + above // 2 + (below % 2) * (above % 2)), x.dtype)
+        # A subnormal median counts as 0, and would hide the least normal number.
+        tiny = float(jnp.finfo(x.dtype).tiny)
+        median = jnp.where(
+            (low < median) & (median < high), median, jnp.where(low < 0, -tiny, tiny).astype(x.dtype)
+        )
+        median = jnp.clip(median, low, high)
         mean = low / 2 + high / 2
         middle = jnp.where((passes < 32) & (low < mean) & (mean < high), mean, median)
         larger = count(x >= middle)

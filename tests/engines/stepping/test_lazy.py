@@ -23,7 +23,8 @@ L1, NET = jp.prox.L1(0.02), jp.prox.ElasticNet(0.02, 0.1)
 
 
 def falling(k):
-    return 0.6 / (1 + k / 30)
+    # An int32 would divide in float32, which two programs may round differently.
+    return 0.6 / (1 + k.astype(float) / 30)
 
 
 def both_ways(make, phi, batch_size, lazy, *, start=START, model=None, **options):
