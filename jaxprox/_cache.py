@@ -6,6 +6,7 @@ combination of functions has its own jitted wrapper, which is dropped when any o
 """
 
 import contextvars
+import enum
 import functools
 import numbers
 import weakref
@@ -24,6 +25,14 @@ _entries: OrderedDict[Any, tuple[Callable[..., Any], list[Any]]] = OrderedDict()
 _rebuild: contextvars.ContextVar[Callable[[list[Any]], Any]] = contextvars.ContextVar("rebuild")
 
 
+class Effort(enum.Enum):
+    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise at all, which suits tiny arrays."""
+
+    FULL = enum.auto()
+    LESS = enum.auto()
+    LEAST = enum.auto()
+
+
 def _is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic | numbers.Number | jax.ShapeDtypeStruct)
 
@@ -37,7 +46,10 @@ def _hold(thing: Any, key: Any) -> Any:
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static."""
+    """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static.
+
+    The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` within another `jit`.
+    """
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
@@ -67,7 +79,19 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+    options = dict(options)
+    effort = options.pop("effort", Effort.FULL)
+
     def jaxprox_solve(arrays: list[Any]) -> Any:
         return function(*_rebuild.get()(arrays), **options)
 
-    return jax.jit(jaxprox_solve)
+    return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort))
+
+
+def _compiler_options(effort: Effort) -> dict[str, Any] | None:
+    if effort == Effort.FULL or jax.default_backend() != "cpu":
+        return None
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if effort == Effort.LEAST else {}
+    if jax.__version_info__[:2] == (0, 10):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options or None

@@ -37,6 +37,20 @@ _ARITHMETIC = """
 _DTYPES = tuple(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
 
+def has_fast_loops() -> bool:
+    """Whether a loop over single numbers runs at about the speed of C."""
+    return jax.default_backend() == "cpu" and (_NEEDS_HINT or jax.__version_info__ >= (0, 12))
+
+
+def read(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]`, in a form that a kernel takes. An index beyond the end reads the last entry."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
 def _fits(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.extend.core
 from jax.interpreters import ad
 
 from jaxprox._checks import dtype_of
@@ -16,6 +17,14 @@ def bodies(equation: Any) -> Iterator[Any]:
         for item in value if isinstance(value, tuple) else (value,):
             if hasattr(item, "eqns"):
                 yield getattr(item, "jaxpr", item)
+
+
+def is_eager() -> bool:
+    """Whether no transformation is at work. Under one, any function may close over a traced value."""
+    home: Any = jax.extend.core if hasattr(jax.extend.core, "find_top_trace") else jax.core  # as in jax 0.7
+    current = home.find_top_trace(())
+    with jax.core.eval_context():
+        return current is home.find_top_trace(())
 
 
 def partial_jvp(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxprox._cache import Effort
 from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import Node, PyTree
 from jaxprox.problems._problem import Problem
@@ -96,6 +97,18 @@ class Engine(Node, abc.ABC):
 
     def prox_length(self, state: Any) -> jax.Array | None:
         """The length of the latest prox step, if the engine chooses that itself; `inf` before the first."""
+        return None
+
+    def effort(self, problem: Problem) -> Effort:
+        """How much of XLA's time its epochs are worth."""
+        return Effort.FULL
+
+    def narrowed(self, problem: Problem, params: PyTree) -> "Engine":
+        """The engine with only the `branch` that a run from these concrete parameters is likely to need."""
+        return self
+
+    def leaves_branch(self, params: PyTree) -> jax.Array | None:
+        """For a narrowed engine, the other `branch` that the next epoch needs, or -1."""
         return None
 
     def prefers_vmap(self, problem: Problem, trials: int) -> bool:

@@ -150,5 +150,5 @@ def spread_examples(batch: PyTree, mesh: Mesh | None) -> PyTree:
 
 
 def transposed_times(X: Any, other: jax.Array) -> jax.Array:
-    """`X.T @ other`, for a dense or a sparse matrix and a vector."""
-    return X.transposed_times(other) if is_sparse(X) else jnp.matmul(other, X, precision="highest")
+    """`X.T @ other`, for a dense or a sparse matrix `X`."""
+    return X.transposed_times(other) if is_sparse(X) else jnp.matmul(other.T, X, precision="highest").T

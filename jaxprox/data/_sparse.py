@@ -63,13 +63,17 @@ class SparseRows(Node):
             )
         owners = np.full(stored, max(len(lengths) - 1, 0), np.int32)
         owners[: starts[-1]] = np.repeat(np.arange(len(lengths)), counts)
-        used = np.zeros(len(owners), np.int64)
-        used[: starts[-1]] = width
-        used[starts[1:] - 1] = lengths - (counts - 1) * width
-        filled = np.arange(width) < used[:, None]
-        columns, values = np.zeros(filled.shape, np.int32), np.zeros(filled.shape, dtype)
-        columns[filled], values[filled] = matrix.indices[: matrix.nnz], entries
-        np.copyto(columns, columns[:, :1].copy(), where=~filled)
+        # Each tile is copied whole from where it begins, and only a row's last tile is then put right.
+        begins, last = np.full(stored, matrix.nnz), starts[1:] - 1
+        begins[: starts[-1]] = np.repeat(matrix.indptr[:-1] - starts[:-1] * width, counts)
+        begins[: starts[-1]] += np.arange(starts[-1]) * width
+        columns, values = (
+            np.lib.stride_tricks.sliding_window_view(np.pad(flat, (0, width)), width)[begins]
+            for flat in (matrix.indices[: matrix.nnz].astype(np.int32, copy=False), entries)
+        )
+        filled = np.arange(width, dtype=np.uint8) < (lengths - (counts - 1) * width).astype(np.uint8)[:, None]
+        ends = columns[last]
+        columns[last], values[last] = np.where(filled, ends, ends[:, :1]), np.where(filled, values[last], 0)
         return jax.device_put(
             cls(
                 columns,
@@ -126,14 +130,21 @@ class SparseRows(Node):
             self, values=self.values - jnp.where(self.values != 0, gather(shifts, self.columns), 0)
         )
 
+    def on_columns(self, chosen: jax.Array) -> "SparseRows":
+        """`X[:, chosen]` for distinct columns. The other entries stay, as zeros."""
+        places = gather(self._places(chosen), self.columns)
+        kept = places < len(chosen)
+        columns, values = jnp.where(kept, places, 0), jnp.where(kept, self.values, 0)
+        return replace(self, columns=columns, values=values, features=len(chosen))
+
+    def _places(self, chosen: jax.Array) -> jax.Array:
+        """Each column's position in `chosen`. Every other column goes to one spare place."""
+        spare = jnp.full(self.features, len(chosen), jnp.int32)
+        return spare.at[chosen].set(jnp.arange(len(chosen), dtype=jnp.int32))
+
     def dense_columns(self, chosen: jax.Array) -> jax.Array:
         """`X[:, chosen]` for selected rows and distinct columns, as a dense array."""
-        # Every other column goes to one spare place.
-        places = (
-            jnp.full(self.features, len(chosen), jnp.int32)
-            .at[chosen]
-            .set(jnp.arange(len(chosen), dtype=jnp.int32))
-        )
+        places = self._places(chosen)
 
         def add(block: jax.Array, slots: jax.Array, columns: jax.Array, values: jax.Array) -> jax.Array:
             return _add_at(block, slots[:, None] * (len(chosen) + 1) + gather(places, columns), values)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprox._checks import check_nonnegative, check_scalar, dtype_of, is_traced
 from jaxprox._numerics import as_real, safe_sqrt, squared_magnitude, times, total
-from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.prox._core._fields import is_array, per_leaf
 from jaxprox.prox._core._operator import Operator
 from jaxprox.prox._core._regularizer import Regularizer
@@ -131,6 +131,11 @@ class _Grouped(Operator):
             return times(leaf, expand(outer.subgradient(norms) / jnp.where(norms == 0, 1, norms)))
 
         return self._each(pull, x)
+
+
+def with_labels(phi: Any, labels: jax.Array) -> Any:
+    """A group penalty of a vector, with other labels, each less than the vector's length."""
+    return replace(phi, groups=labels, _counts=(len(labels),))
 
 
 def _rescale(leaf: jax.Array, factor: jax.Array) -> jax.Array:

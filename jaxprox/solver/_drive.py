@@ -1,6 +1,10 @@
-"""Runs a job: in one compiled call, or in short ones between which a progress bar moves."""
+"""Runs a job: as one traced program under a transformation, and otherwise by compiled calls from Python.
 
-import functools
+Those calls take the number of epochs as data, hold no rule for derivatives, and have only the branch of the
+engine that the run is in. Most runs need one. Between two, a progress bar moves or the branch changes.
+"""
+
+import contextlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,40 +15,34 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxprox._cache import compiled
-from jaxprox._checks import is_traced
-from jaxprox._pytree import PyTree
+from jaxprox._numerics import round_up
+from jaxprox._pytree import PyTree, replace
+from jaxprox._tracing import is_eager
 from jaxprox.solver._derivatives import with_implicit_derivatives
-from jaxprox.solver._loop import Job, Run, advance, begin, finish, prepared, reopen
+from jaxprox.solver._loop import Job, Run, advance, begin, finish, joined, prepared, reopen, scan_epochs
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._trials import Trials
 
 # A compiled call cannot be interrupted, so this is also how long Ctrl-C waits.
 _SECONDS_PER_CALL = 0.25
-_MAX_ROUNDS_PER_CALL = 1024
+# A history of up to this many numbers costs next to nothing, so all shorter ones share its compilation.
+_SPARE_NUMBERS = 2**15
 
 
 def drive(
     job: Job, params: PyTree, key: Any, resume: Result | None, epochs: int, trials: Trials, progress: bool
 ) -> Result:
     origin = key if resume is None else resume
-    if progress and not is_traced((job, params, origin)) and not _is_staging():
-        run = _first_part(job, params, origin, trials=trials)
-        # The loss may close over a value that is being differentiated.
-        if not is_traced(run):
-            return _drive_in_parts(job, run, origin, epochs, trials)
+    if is_eager():
+        return _drive_in_parts(job, params, origin, epochs, trials, progress)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
     return _whole(job, params, origin, tick, epochs=epochs, trials=trials, equal=equal)
 
 
-def _is_staging() -> bool:
-    """Whether a surrounding `jit` or `scan` is recording operations, even those on constants."""
-    return is_traced(jax.lax.optimization_barrier(np.int32(0)))
-
-
 def _per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
-    """Where each trial starts: a result to resume, or a point and a key."""
-    if isinstance(origin, Result):
+    """Where each trial starts: a run in progress, a result to resume, or a point and a key."""
+    if isinstance(origin, Run | Result):
         return origin
     if trials.number is None:
         return params, origin
@@ -53,8 +51,11 @@ def _per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
     return copies, jax.random.split(origin, trials.number)
 
 
-def _open(job: Job, start: Any) -> Run:
-    return reopen(job, start) if isinstance(start, Result) else begin(job, *start)
+def _open(job: Job, start: Any) -> tuple[Job, Run]:
+    if isinstance(start, Run):
+        return prepared(job, start.live.params), start
+    job = prepared(job, start.iterate if isinstance(start, Result) else start[0])
+    return job, reopen(job, start) if isinstance(start, Result) else begin(job, *start)
 
 
 @compiled
@@ -70,8 +71,10 @@ def _whole(
 ) -> Result:
     def trial(job: Job, start: Any) -> Result:
         def play() -> Result:
-            ready = prepared(job, start.iterate if isinstance(start, Result) else start[0])
-            run, rows = advance(ready, _open(ready, start), 0, epochs, epochs + 1, tick)
+            if job.engine.has_derivative or tick is not None:
+                run, rows = scan_epochs(*_open(job, start), epochs, tick)
+            else:
+                run, rows, _ = advance(*_open(job, start), 0, epochs, epochs + 1)
             return finish(job, run, rows, start if isinstance(start, Result) else None)
 
         return play() if job.engine.has_derivative else with_implicit_derivatives(job, play)
@@ -81,54 +84,67 @@ def _whole(
 
 @compiled
 def _first_part(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run:
-    return trials.map(_open, job, _per_trial(params, origin, trials))
+    return trials.map(lambda job, start: _open(job, start)[1], job, _per_trial(params, origin, trials))
 
 
 @compiled
 def _part(
-    job: Job, run: Run, first: int, last: int, *, length: int, trials: Trials, equal: tuple[bool, ...]
-) -> tuple[Run, Any]:
-    return trials.map(lambda c, one: advance(c[0], one, c[1], c[2], length), (job, first, last), run, equal)
+    job: Job, params: PyTree, origin: Any, span: Any, *, length: int, trials: Trials, equal: tuple[bool, ...]
+) -> tuple[Result, jax.Array, Any, Run | None]:
+    """The rounds in `span`: their result, how many were done, any other branch, and the run if it may go on."""
+
+    def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
+        job, run = _open(common[0], start)
+        run, rows, done = advance(job, run, common[1][0], common[1][1], length)
+        other = job.engine.leaves_branch(run.live.params)
+        return finish(job, run, rows), done, other, run if isinstance(start, Run) or other is not None else None
+
+    return trials.map(trial, (job, span), _per_trial(params, origin, trials), equal)
 
 
-@compiled
-def _last_part(job: Job, run: Run, rows: Any, earlier: Result | None, *, trials: Trials) -> Result:
-    return trials.map(lambda job, one: finish(job, *one), job, (run, rows, earlier))
-
-
-def _drive_in_parts(job: Job, run: Run, origin: Any, epochs: int, trials: Trials) -> Result:
-    axis = 0 if trials.number is None else 1
-    # The scan has a fixed length and skips its spare rounds, so a part of any size reuses one compilation.
-    row_size = sum(leaf.size for leaf in jax.tree.leaves(run.row))
-    length = max(2, min(epochs + 1, _MAX_ROUNDS_PER_CALL, 2**22 // max(row_size, 1)))
+def _drive_in_parts(
+    job: Job, params: PyTree, origin: Any, epochs: int, trials: Trials, progress: bool
+) -> Result:
+    axis, earlier = 0 if trials.number is None else 1, origin if isinstance(origin, Result) else None
+    length = max(_SPARE_NUMBERS // _row_size(job, params, trials), 2 if progress else round_up(epochs + 1, 4))
+    effort = job.engine.effort(job.problem)
+    if earlier is not None:
+        origin = replace(earlier, history={})
+    if trials.number is None:
+        job = replace(job, engine=job.engine.narrowed(job.problem, params if earlier is None else earlier.iterate))
+    if progress:
+        origin = _first_part(job, params, origin, trials=trials, effort=effort)
     parts: tuple[Any, ...] = ()
-    done, rounds = 0, 1
+    done, rounds = 0, 1 if progress else length
 
     def result(padding: int) -> Result:
         def join(*pieces: np.ndarray) -> np.ndarray:
             rows = np.concatenate(pieces, axis)
-            return np.pad(rows, [(0, padding * (i == axis)) for i in range(rows.ndim)], "edge")
+            return np.concatenate([rows, rows.take([-1], axis).repeat(padding, axis)], axis)
 
-        earlier = origin if isinstance(origin, Result) else None
-        return _last_part(job, run, jax.tree.map(join, *parts), earlier, trials=trials)
+        history = jax.tree.map(join, *parts)
+        if earlier is not None:
+            history = joined(np, *jax.device_get((earlier.history, earlier.epochs)), history)
+        home = latest.status.sharding if latest.status.committed else None
+        return replace(latest, history=jax.device_put(history, home))
 
-    with tqdm(total=epochs, unit="epoch") as bar:
+    with tqdm(total=epochs, unit="epoch") if progress else contextlib.nullcontext() as bar:
         try:
-            while done <= epochs and np.any(np.asarray(run.status) == Status.MAX_EPOCHS):
+            while done <= epochs and (not parts or np.any(np.asarray(latest.status) == Status.MAX_EPOCHS)):
                 rounds, started = min(rounds, length, epochs + 1 - done), time.perf_counter()
-                # Only the live counters: the kept ones part ways when a trial stops, which would recompile.
-                live = trials.equal_counters(run.live)
-                equal = live and live + (False,) * (len(jax.tree.leaves(run)) - len(live))
-                after, rows = jax.block_until_ready(
-                    _part(job, run, done, done + rounds - 1, length=length, trials=trials, equal=equal)
+                span, equal = np.array([done, done + rounds - 1], np.int32), _equal(origin, trials)
+                new, count, other, origin = _part(
+                    job, params, origin, span, length=length, trials=trials, equal=equal, effort=effort
                 )
-                rows = jax.tree.map(
-                    functools.partial(np.take, indices=range(rounds), axis=axis), jax.device_get(rows)
-                )
-                run, parts, done = after, (*parts, rows), done + rounds
-                bar.set_postfix(_latest(run, axis), refresh=False)
-                bar.update(done - 1 - bar.n)
-                rounds = max(1, int(rounds * min(4.0, _SECONDS_PER_CALL / (time.perf_counter() - started))))
+                count = int(np.asarray(count).max())
+                rows = jax.tree.map(lambda leaf, n=count: np.asarray(leaf).take(range(n), axis), new.history)
+                latest, parts, done = new, (*parts, rows), done + count
+                if other is not None and int(other) >= 0:
+                    job = replace(job, engine=replace(job.engine, branch=int(other)))
+                if bar is not None:
+                    bar.set_postfix(_latest(origin, axis), refresh=False)
+                    bar.update(done - 1 - bar.n)
+                    rounds = max(1, int(rounds * min(4.0, _SECONDS_PER_CALL / (time.perf_counter() - started))))
         except KeyboardInterrupt as interrupt:
             if parts:
                 interrupt.result = result(0)  # type: ignore[attr-defined]
@@ -137,6 +153,20 @@ def _drive_in_parts(job: Job, run: Run, origin: Any, epochs: int, trials: Trials
                 )
             raise
     return result(epochs + 1 - done)
+
+
+def _row_size(job: Job, params: PyTree, trials: Trials) -> int:
+    """About how many numbers an epoch adds to the history."""
+    rows = [jax.eval_shape(metric, params) for metric in (job.monitor.metrics or {}).values()]
+    return max(sum(leaf.size for leaf in jax.tree.leaves(rows)), 2) * (trials.number or 1)
+
+
+def _equal(origin: Any, trials: Trials) -> tuple[bool, ...]:
+    if not isinstance(origin, Run):
+        return trials.equal_counters(origin) if isinstance(origin, Result) else ()
+    # Only the live counters: the kept ones part ways when a trial stops, which would recompile.
+    live = trials.equal_counters(origin.live)
+    return live and live + (False,) * (len(jax.tree.leaves(origin)) - len(live))
 
 
 def _latest(run: Run, axis: int) -> dict[str, str]:

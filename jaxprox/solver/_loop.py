@@ -1,5 +1,6 @@
 """The compiled loop over the epochs of one trial."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines._base import Engine, Keys, in_any_trial
+from jaxprox._kernel import write
+from jaxprox._numerics import select
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
@@ -74,38 +77,62 @@ def read(job: Job, sampled: Problem, point: Point) -> Reading:
     return job.monitor.read(sampled, job.engine, eval_params(point.state, point.params), point.state)
 
 
-def advance(
-    job: Job, run: Run, first: Scalar, last: Scalar, length: int, tick: Callable[[], None] | None = None
-) -> tuple[Run, dict[str, Any]]:
-    """Does rounds `first` to `last` in a scan of `length`, and returns the trial and a row for each.
+def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Array) -> Run:
+    """Round 0 only measures the start, so that the metrics are compiled once. Each later one is an epoch."""
+    live = jax.lax.cond(index > 0, lambda: run_epoch(job, run.live, run.key), lambda: run.live)
+    reading = read(job, sampled, live)
+    diverged = (index > 0) & ~(reading.finite & stayed_finite(run.kept, live))
+    status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
+    status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
+    kept, row = select(active & ~diverged, (live, reading.row), (run.kept, run.row))
+    return Run(live, kept, row, status, run.key)
 
-    Round 0 only measures the start, so that the metrics are compiled once. Each later round is an epoch.
+
+def advance(
+    job: Job, run: Run, first: Scalar, last: Scalar, length: int
+) -> tuple[Run, dict[str, Any], jax.Array]:
+    """Does rounds `first` to `last`, unless the trial stops or its engine needs a branch that it lacks.
+
+    Returns the trial, `length` rows of which the spare ones repeat the last, and the number of rounds done.
     """
     job, sampled = prepared(job, run.live.params), job.problem._sampled()
 
+    def goes_on(carry: tuple[Run, Any, jax.Array]) -> jax.Array:
+        run, _, index = carry
+        going = in_any_trial(run.status == Status.MAX_EPOCHS.value) & (index <= last)
+        other = job.engine.leaves_branch(run.live.params)
+        return going if other is None else going & ((other < 0) | (index == 0))
+
+    def body(carry: tuple[Run, Any, jax.Array]) -> tuple[Run, Any, jax.Array]:
+        run, rows, index = carry
+        run = _play(job, sampled, run, index, run.status == Status.MAX_EPOCHS.value)
+        return run, jax.tree.map(lambda old, new: write(old, index - first, new), rows, run.row), index + 1
+
+    def fill(rows: jax.Array, row: jax.Array) -> jax.Array:
+        return jnp.where(jax.lax.broadcasted_iota(jnp.int32, rows.shape, 0) < end - first, rows, row[None])
+
+    first, last = jnp.int32(first), jnp.int32(last)
+    rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (length, *leaf.shape)), run.row)
+    run, rows, end = jax.lax.while_loop(goes_on, body, (run, rows, first))
+    return run, jax.tree.map(fill, rows, run.row), end - first
+
+
+def scan_epochs(job: Job, run: Run, epochs: int, tick: Callable[[], None] | None) -> tuple[Run, dict[str, Any]]:
+    """A whole trial and its rows, by a loop of fixed length, as a gradient needs."""
+    job, length = prepared(job, run.live.params), epochs + 1
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.
-    @jax.checkpoint
-    def play(run: Run, index: jax.Array, active: jax.Array) -> Run:
-        live = jax.lax.cond(index > 0, lambda: run_epoch(job, run.live, run.key), lambda: run.live)
-        reading = read(job, sampled, live)
-        diverged = (index > 0) & ~(reading.finite & stayed_finite(run.kept, live))
-        status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
-        status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
-        kept, row = jax.tree.map(
-            lambda new, old: jnp.where(active & ~diverged, new, old), (live, reading.row), (run.kept, run.row)
-        )
-        return Run(live, kept, row, status, run.key)
+    play = jax.checkpoint(functools.partial(_play, job, job.problem._sampled()))
 
     def body(carry: tuple[Run, jax.Array], _: None) -> tuple[tuple[Run, jax.Array], dict[str, Any]]:
         run, index = carry
-        active = (run.status == Status.MAX_EPOCHS.value) & (index <= last)
+        active = (run.status == Status.MAX_EPOCHS.value) & (index <= epochs)
         run = jax.lax.cond(in_any_trial(active), play, lambda run, *_: run, run, index, active)
         if tick is not None:
             jax.debug.callback(tick)
         return (run, index + 1), run.row
 
     if length <= _CHUNK or tick is not None:
-        (run, _), rows = jax.lax.scan(body, (run, jnp.int32(first)), length=length)
+        (run, _), rows = jax.lax.scan(body, (run, jnp.int32(0)), length=length)
         return run, rows
 
     # Once all trials have stopped, a chunk of rounds costs only the writing of its rows.
@@ -119,7 +146,7 @@ def advance(
         going = in_any_trial(carry[0].status == Status.MAX_EPOCHS.value)
         return jax.lax.cond(going, lambda carry: jax.lax.scan(body, carry, length=size), skip, carry)
 
-    (run, _), rows = jax.lax.scan(chunk, (run, jnp.int32(first)), length=chunks)
+    (run, _), rows = jax.lax.scan(chunk, (run, jnp.int32(0)), length=chunks)
     return run, jax.tree.map(lambda leaf: leaf.reshape(chunks * size, *leaf.shape[2:])[:length], rows)
 
 
@@ -141,17 +168,25 @@ def stayed_finite(old: Point, new: Point) -> jax.Array:
     return fine
 
 
+def joined(xp: Any, earlier: dict[str, Any], epochs: Any, rows: dict[str, Any]) -> dict[str, Any]:
+    """The history of a run that was resumed after `epochs`, computed by `xp`: NumPy or its JAX twin."""
+
+    def join(old: Any, new: Any) -> Any:
+        # The earlier run may have stopped short and repeated its last value. The new rows replace those.
+        axis = xp.ndim(epochs)
+        index = xp.arange(old.shape[axis] + new.shape[axis] - 1, dtype=xp.int32).reshape(*[1] * axis, -1)
+        source = xp.where(index <= epochs[..., None], index, old.shape[axis] + index - epochs[..., None])
+        both = xp.concatenate([old, new], axis)
+        source = xp.minimum(source, both.shape[axis] - 1).reshape(*source.shape, *[1] * (old.ndim - axis - 1))
+        return xp.take_along_axis(both, source, axis)
+
+    return jax.tree.map(join, earlier, rows)
+
+
 def finish(job: Job, run: Run, rows: dict[str, Any], earlier: Result | None = None) -> Result:
     """The result of a trial whose rounds gave `rows`, after those of the result that it resumed."""
 
-    def join(old: jax.Array, new: jax.Array) -> jax.Array:
-        # The earlier run may have stopped short and repeated its last value. The new rows replace those.
-        assert earlier is not None
-        index = jnp.arange(len(old) + len(new) - 1, dtype=jnp.int32)
-        source = jnp.where(index <= earlier.epochs, index, len(old) + index - earlier.epochs)
-        return jnp.take(jnp.concatenate([old, new]), source, axis=0, mode="clip")
-
-    history = rows if earlier is None else jax.tree.map(join, earlier.history, rows)
+    history = rows if earlier is None else joined(jnp, earlier.history, earlier.epochs, rows)
     epoch, params, state = run.kept
     return Result(
         eval_params(state, params), job.engine.pack(state), history, run.status, epoch, params, run.key

@@ -1,6 +1,7 @@
 """The default solver for a smooth loss: Newton steps where a linear model allows, else accelerated ones."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -8,22 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxprox._cache import Effort
 from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._accelerated import Pace, fresh_pace
 from jaxprox._engines.default._centring import centred, typical_loss
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
-from jaxprox._engines.default._newton import measure_scales, newton_step, sample_size
+from jaxprox._engines.default._newton import ANY_SIZE, measure_scales, newton_step, sample_size
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
+from jaxprox._engines.default.wide._subsets import in_use, subset_epoch, takes_newton_steps
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
-from jaxprox.data._arrays import spread_examples
+from jaxprox.data._arrays import is_sparse, spread_examples
+from jaxprox.data._columns import SparseColumns
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox._core._regularizer import strict
 
+_TINY = 2**14
+
 
 class AutomaticState(NamedTuple):
-    """`features` and `rows` are the sizes of the latest Newton step's model, and 0 after other steps."""
+    """`features` is the size of the latest working set, and `rows` that of a Newton step's sample, or 0."""
 
     features: jax.Array
     rows: jax.Array
@@ -34,9 +40,10 @@ class AutomaticState(NamedTuple):
         features, rows, curvature = (
             np.max(np.asarray(n)) for n in (self.features, self.rows, self.pace.curvature)
         )
-        if features:
+        if rows:
             return f"proximal Newton on {features} features, with curvature from {rows} rows"
-        return f"accelerated proximal gradient on the full batch, with relative step {1 / curvature:.2g}"
+        scope = f"{features} features" if features else "the full batch"
+        return f"accelerated proximal gradient on {scope}, with relative step {1 / curvature:.2g}"
 
 
 class Working(NamedTuple):
@@ -50,11 +57,12 @@ class Working(NamedTuple):
 
 
 class Automatic(Engine):
-    """Newton steps on the smallest of `sizes` that holds the support, and accelerated steps if none does.
+    """Steps on the first of `sizes` that holds the support, and accelerated steps on all if none does.
 
     Attributes:
         refines: Whether it takes the stopping rule's Newton steps, as it must if it `judges`.
-        frame: With `scales` and the `typical` loss, what `prepare` has measured.
+        frame: With `scales`, the `typical` loss and any sparse `columns`, what `prepare` has measured.
+        branch: The only one of those choices that is compiled, or `None` for all.
     """
 
     sizes: tuple[int, ...] = static()
@@ -63,6 +71,8 @@ class Automatic(Engine):
     frame: Any = None
     scales: Any = None
     typical: jax.Array | None = None
+    columns: SparseColumns | None = None
+    branch: int | None = static(None)
     has_derivative: ClassVar[bool] = False
     has_fixed_point: ClassVar[bool] = True
 
@@ -73,11 +83,34 @@ class Automatic(Engine):
         frame = centred(replace(problem, data=data, regularizer=strict(problem.regularizer)), params)
         scales = measure_scales(frame.problem) if self.sizes else None
         typical = typical_loss(frame.problem, params) if self.refines and problem._scored else None
-        return replace(self, frame=frame, scales=scales, typical=typical)
+        X = frame.problem.data[0] if ANY_SIZE in self.sizes else None
+        columns = SparseColumns.of(X) if is_sparse(X) else None
+        return replace(self, frame=frame, scales=scales, typical=typical, columns=columns)
+
+    def effort(self, problem: Problem) -> Effort:
+        import os
+        if os.environ.get("EFF"): return Effort[os.environ["EFF"]]
+        if not self.sizes:
+            return Effort.FULL
+        rows, features = problem.data[0].shape
+        return Effort.LEAST if features * max(rows, 4 * features) <= _TINY else Effort.LESS
+
+    def narrowed(self, problem: Problem, params: PyTree) -> "Automatic":
+        if len(self._choices(problem)) == 1:
+            return self
+        coef = scores_of(problem).split(params, problem.data[0].shape[1])[0]
+        return replace(self, branch=int(self._branch_for(problem, np.sum(in_use(np.asarray(coef))))))
+
+    def leaves_branch(self, params: PyTree) -> jax.Array | None:
+        if self.branch is None:
+            return None
+        wanted = self._wanted(params)
+        return jnp.where(wanted == self.branch, -1, wanted)
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, AutomaticState]:
-        features = self.sizes[0] if self.sizes else 0
-        rows = sample_size(problem._size, features) if self.sizes else 0
+        newton = bool(self.sizes) and takes_newton_steps(problem, self.sizes[0])
+        features = (self.sizes[0] or problem.data[0].shape[1]) if self.sizes else 0
+        rows = sample_size(problem._size, self.sizes[0]) if newton else 0
         damping = jnp.full((), 1e-4, real_dtype(params))
         return params, AutomaticState(jnp.int32(features), jnp.int32(rows), damping, fresh_pace(params))
 
@@ -122,17 +155,34 @@ class Automatic(Engine):
         return params, state._replace(progress=progress, verdict=Verdict(settled, failed))
 
     def _step(self, params: PyTree, state: Working, key: jax.Array) -> tuple[PyTree, Working]:
-        if not self.sizes:
-            return self._accelerate(params, state)
+        def branch(size: int | None) -> Callable[[PyTree, Working], tuple[PyTree, Working]]:
+            if size is not None and takes_newton_steps(self.frame.problem, size):
+                return functools.partial(self._newton, size, key)
+            return functools.partial(self._accelerate, size)
+
+        branches = [branch(size) for size in self._choices(self.frame.problem)]
+        if self.branch is not None or len(branches) == 1:
+            return branches[self.branch or 0](params, state)
+        return jax.lax.switch(self._wanted(params), branches, params, state)
+
+    def _choices(self, problem: Problem) -> tuple[int | None, ...]:
+        """The sizes, and then `None` unless the last one holds any support."""
+        complete = self.sizes and self.sizes[-1] in (ANY_SIZE, problem.data[0].shape[1])
+        return self.sizes if complete else (*self.sizes, None)
+
+    def _wanted(self, params: PyTree) -> jax.Array:
         problem = self.frame.problem
         coef, _ = scores_of(problem).split(params, problem.data[0].shape[1])
-        branches: list[Any] = [functools.partial(self._newton, size, key) for size in self.sizes]
-        branches += [self._accelerate] * (self.sizes[-1] < len(coef))
-        # A point outside the regulariser's domain may need all of its entries to move.
-        needed = jnp.where(jnp.isinf(problem.regularizer.value(params)), len(coef), jnp.count_nonzero(coef))
-        # A set must have room for newcomers. Under `vmap`, all trials take the branch of the densest.
-        outgrown = [in_any_trial(needed > int(0.85 * size)) for size in self.sizes]
-        return jax.lax.switch(jnp.sum(jnp.stack(outgrown), dtype=jnp.int32), branches, params, state)
+        needed = jnp.sum(in_use(coef), dtype=jnp.int32)
+        if not problem.regularizer._traits.is_finite:
+            # A point outside the regulariser's domain may need all of its entries to move.
+            needed = jnp.where(jnp.isinf(problem.regularizer.value(params)), len(coef), needed)
+        # Under `vmap`, all trials take the branch of the densest.
+        return self._branch_for(problem, needed, lambda flag: in_any_trial(flag).astype(jnp.int32))
+
+    def _branch_for(self, problem: Problem, needed: Any, count: Callable[[Any], Any] = int) -> Any:
+        """The number of sizes that `needed` features outgrow. A set must have room for newcomers."""
+        return sum(count(needed > int(0.85 * (size or 0))) for size in self._choices(problem)[:-1])
 
     def _objective(self, params: PyTree, fit: Fit) -> jax.Array:
         return fit.loss + like(self.frame.problem.regularizer.value(params), fit.loss)
@@ -143,23 +193,23 @@ class Automatic(Engine):
         return Fit(*value_and_gradient(self.frame.problem._full_loss, self.frame.inward(params)), None)
 
     def _newton(self, size: int, key: jax.Array, params: PyTree, old: Working) -> tuple[PyTree, Working]:
-        step = newton_step(
-            self.frame, self.scales, self.typical, self.judges, size, params, old.fit, old.state.damping, key
-        )
-        rows = sample_size(self.frame.problem._size, size)
-        state = AutomaticState(jnp.int32(size), jnp.int32(rows), step.damping, fresh_pace(step.params))
+        known = self.frame, self.scales, self.columns, self.typical
+        step = newton_step(*known, self.judges, size, params, old.fit, old.state.damping, key)
+        state = AutomaticState(step.features, step.rows, step.damping, fresh_pace(step.params))
         return step.params, Working(
             state, step.fit, step.prox_length, step.progress, Verdict.open(step.settled)
         )
 
-    def _accelerate(self, params: PyTree, old: Working) -> tuple[PyTree, Working]:
+    def _accelerate(self, size: int | None, params: PyTree, old: Working) -> tuple[PyTree, Working]:
         frame, pace, start = self.frame, old.state.pace, self.frame.inward(params)
         pace = pace._replace(previous=frame.inward(pace.previous))
-        x, pace, length, settled = accelerated_epoch(
-            frame.problem, start, old.fit, pace, self.refines, self.typical
-        )
+        arguments = frame.problem, start, old.fit, pace, self.refines, self.typical
+        if size is None:
+            x, pace, length, settled = accelerated_epoch(*arguments)
+        else:
+            x, pace, length, settled = subset_epoch(*arguments, self.scales.features, size)
         pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)
-        state = AutomaticState(jnp.int32(0), jnp.int32(0), old.state.damping, pace)
+        state = AutomaticState(jnp.int32(size or 0), jnp.int32(0), old.state.damping, pace)
         fit = self._fit(params)
         progress = jnp.abs(inner(subtract(x, start), subtract(fit.grads, old.fit.grads)))
         return params, Working(state, fit, length, progress, Verdict.open(settled))

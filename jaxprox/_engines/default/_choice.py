@@ -11,14 +11,18 @@ from jaxprox._checks import is_traced
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._multipliers import Multipliers
+from jaxprox._engines.default._newton import ANY_SIZE
 from jaxprox._engines.default._staged import Staged
+from jaxprox._engines.default.wide._subsets import is_divisible
 from jaxprox._engines.untuned._cycles import untuned_engine
+from jaxprox._kernel import has_fast_loops
 from jaxprox._pytree import PyTree
-from jaxprox.data._arrays import take
+from jaxprox.data._arrays import is_sparse, take
 from jaxprox.problems._problem import Problem
-from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox import SortedL1
 
 _SMALL_SET, _LARGE_SET = 256, 1024
+_THIN = 0.1
 _FEW_ROWS = 100
 
 
@@ -39,8 +43,9 @@ def default_engine(
         )
     if not has_structure(problem):
         return untuned_engine(problem, batch_size, sampling, mesh)
+    sizes = _working_set_sizes(problem, dtypes, mesh)
     # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
-    smooth = Automatic(_working_set_sizes(problem, dtypes), mesh, judges or not problem.smooth, judges=judges)
+    smooth = Automatic(sizes, mesh, judges or not problem.smooth, judges=judges)
     if problem.smooth:
         return smooth
     fine = Multipliers(smooth, judges=judges)
@@ -76,18 +81,26 @@ def _takes_batches(problem: Problem, params: PyTree) -> bool:
     return True
 
 
-def _working_set_sizes(problem: Problem, dtypes: set[Any]) -> tuple[int, ...]:
-    """The sizes of the Newton steps that the problem allows, if any."""
+def _working_set_sizes(problem: Problem, dtypes: set[Any], mesh: Mesh | None = None) -> tuple[int, ...]:
+    """The sizes of the working sets that the problem allows, if any."""
     loss = problem._scored
-    if loss is None or not loss.has_one_score or dtypes != {problem.data[0].dtype}:
+    if loss is None or dtypes != {problem.data[0].dtype}:
         return ()
-    penalty, features = loss.coef_regularizer(problem.regularizer), problem.data[0].shape[1]
+    X, penalty = problem.data[0], loss.coef_regularizer(problem.regularizer)
     if penalty is None:
         return ()
-    # Only a penalty whose fields are scalars or one number per feature can be cut down to a working set.
-    divisible = isinstance(penalty, Elementwise) and not any(
-        isinstance(field, list | tuple) for field in vars(penalty).values()
-    )
-    if features <= 1.5 * _SMALL_SET or not divisible:
-        return (features,) if features <= _LARGE_SET else ()
-    return _SMALL_SET, min(features, _LARGE_SET)
+    rows, features = X.shape
+    divisible = features > 1.5 * _SMALL_SET and is_divisible(penalty, loss.has_one_score)
+    if not (loss.has_one_score and divisible and penalty._traits.is_elementwise):
+        if loss.has_one_score and features <= _LARGE_SET:
+            return (features,)
+        # A sort makes each step cost more than its products do, and a group brings all of its features.
+        least = _SMALL_SET if isinstance(penalty, SortedL1) else 2 * _SMALL_SET
+        return tuple(size for size in (least, 8 * least) if divisible and 2 * size <= features)
+    dense = _SMALL_SET, min(features, _LARGE_SET)
+    if mesh is not None or not has_fast_loops() or (is_sparse(X) and X.rows is not None):
+        return dense
+    # Between a loss's kinks are narrow valleys, in which only a factorised Hessian finds its way.
+    if is_sparse(X) and X.values.size < _THIN * rows * features and problem.smooth:
+        return (ANY_SIZE,)
+    return dense if features <= _LARGE_SET else (*dense, ANY_SIZE)

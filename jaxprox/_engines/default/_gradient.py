@@ -44,9 +44,18 @@ class _Visit(NamedTuple):
 
 
 def accelerated_epoch(
-    problem: Problem, start: PyTree, fit: Fit, pace: Pace, refines: bool, typical: jax.Array | None
+    problem: Problem,
+    start: PyTree,
+    fit: Fit,
+    pace: Pace,
+    refines: bool,
+    typical: jax.Array | None,
+    scales: PyTree = None,
 ) -> tuple[PyTree, Pace, jax.Array, jax.Array]:
-    """A point no worse than `start`, whose `fit` is given; the pace; a short prox step; and the verdict."""
+    """A point no worse than `start`, whose `fit` is given; the pace; a short prox step; and the verdict.
+
+    `scales` is about the diagonal of the Hessian, if that is known.
+    """
     phi, oracle = problem.regularizer, functools.partial(value_and_gradient, problem._full_loss)
 
     def visit(x: PyTree, loss: jax.Array, grads: PyTree) -> _Visit:
@@ -56,7 +65,7 @@ def accelerated_epoch(
     if kinked is not None and kinked.smoothing is not None:
         # An entry with no residual on a kink has no curvature, until its first step takes one there.
         guide = functools.partial(value_and_gradient, lambda x: kinked.stiffest(start, x, problem.data))
-    scales = equilibrate(guide, start).metric
+    scales = equilibrate(guide, start).metric if scales is None else scales
     metric = scales if phi._traits.is_elementwise else largest(scales)
     x, pace = accelerate(oracle, phi, metric, start, pace, _STEPS, 1e-3)
     first, last, settled = visit(start, fit.loss, fit.grads), visit(x, *oracle(x)), jnp.array(False)

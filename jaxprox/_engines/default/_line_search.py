@@ -24,7 +24,7 @@ def fit_of(problem: Problem, scores: jax.Array) -> Fit:
     loss = scores_of(problem)
     X, *targets = problem.data
     slopes = loss.slopes(scores, *targets) / len(scores)
-    grads = loss.join(transposed_times(X, slopes), slopes.sum())
+    grads = loss.join(transposed_times(X, slopes), slopes.sum(0))
     return Fit(jnp.mean(loss.pointwise(scores, *targets)), grads, scores)
 
 

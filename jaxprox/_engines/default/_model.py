@@ -1,29 +1,44 @@
-"""Minimises the model of a Newton step: a small dense quadratic plus the regulariser."""
+"""Minimises the model of a Newton step: a quadratic plus the regulariser."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._accelerated import accelerate, fresh_pace, shortest_step
 from jaxprox._engines.default._linearised import Expansion
-from jaxprox._engines.default._stopping import Rounding, accuracy, refine
+from jaxprox._engines.default._stopping import Refined, Rounding, accuracy, refine
+from jaxprox._engines.default.wide._coordinates import ColumnModel
 from jaxprox._numerics import epsilon, select
 from jaxprox.prox import Regularizer
 
 _ROUNDS = 3
+_NEAR = 1e-8
 _PENALTIES, _STEPS = 12, 25
+_SWEEPS, _PRODUCTS = 200, 200
 
 
 class Gram(NamedTuple):
-    """A positive definite `matrix`, a product with it that may be more accurate, and a low curvature."""
+    """A positive definite matrix: its `diagonal`, a product with it, and a low curvature.
 
-    matrix: jax.Array
+    It comes as a `matrix`, than which a `precise` product is more accurate, or else by its `columns`.
+    """
+
+    matrix: Any
     times: Callable[[jax.Array], jax.Array]
     low: jax.Array
     precise: bool = False
+    columns: ColumnModel | None = None
+
+    @property
+    def diagonal(self) -> jax.Array:
+        return jnp.diagonal(self.matrix) if self.columns is None else self.columns.diagonal
+
+    def along(self, move: jax.Array) -> jax.Array:
+        """The curvature along a move."""
+        return jnp.vdot(move, self.times(move)) if self.columns is None else self.columns.along(move)
 
 
 def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
@@ -67,8 +82,8 @@ def minimise_model(
 
     Given the `rounding`, it also follows flat valleys to their end, and says whether `start` is settled.
     """
-    matrix, product, low, precise = hessian
-    diagonal, elementwise = jnp.diagonal(matrix), regularizer._traits.is_elementwise
+    matrix, product, low, precise, columns = hessian
+    diagonal, elementwise = hessian.diagonal, regularizer._traits.is_elementwise
     metric = diagonal if elementwise else diagonal.max()
 
     def model(point: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,6 +91,9 @@ def minimise_model(
         return jnp.vdot(point - start, slope + gradient) / 2, gradient
 
     def improve(point: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
+        if columns is not None:
+            origin = None if point is start else point
+            return columns.descend(slope, start, regularizer, origin, _SWEEPS), 0.5 / diagonal.max()
         if not elementwise:
             point = _split(matrix, low, model(point)[1], point, regularizer)
         point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), steps, 0.01)
@@ -83,25 +101,36 @@ def minimise_model(
 
     if rounding is None:
         return *improve(start, 1000), jnp.array(False)
+    short, limit, far = 1 / (min(len(start), 1024) * metric), 20 + 2 * len(start), jnp.array(False)
+    if columns is not None:
+        # Each product reads the data, and a Newton step is lost on a point whose zeros are not yet known.
+        move = regularizer.prox(start - slope / metric, 1 / metric) - start
+        limit, far = _PRODUCTS, jnp.vdot(move, metric * move) > _NEAR * rounding.objective
+
+    def newton(point: jax.Array) -> tuple[Refined, jax.Array]:
+        near = Expansion(point, model(point)[1], product, diagonal, None if precise else matrix)
+        new = refine(near, regularizer, short, rounding, limit)
+        before, move = regularizer.value(point), new.point - point
+        rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new.point) - before
+        return new, rise <= 4 * epsilon(point) * jnp.abs(before)
+
+    def stay(point: jax.Array) -> tuple[Refined, jax.Array]:
+        return Refined(point, jnp.array(False), jnp.zeros((), point.dtype), jnp.array(False)), jnp.array(False)
 
     def play(carry: tuple) -> tuple:
         count, point, length, first, _ = carry
-        near = Expansion(point, model(point)[1], product, diagonal, None if precise else matrix)
-        new = refine(near, regularizer, 1 / (len(start) * metric), rounding, 20 + 2 * len(start))
+        new, falls = newton(point) if columns is None else jax.lax.cond(far, stay, newton, point)
         first = select(count == 0, (new.settled, new.decrement), first)
-        before, move = regularizer.value(point), new.point - point
-        rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new.point) - before
-        falls = rise <= 4 * epsilon(point) * jnp.abs(before)
         point = jnp.where(falls, new.point, point)
         # Without convexity, a long step may still find a better basin.
         trusted = (regularizer.weak_convexity == 0) | (count > 0)
         done = (trusted & (new.settled | (new.decrement < 1e-3 * first[1]))) | (count == _ROUNDS - 1)
         skips = done | (trusted & falls & new.whole & (count == 0))
         point, length = jax.lax.cond(skips, lambda: (point, length), lambda: improve(point, 200))
-        return count + 1, point, length, first, done
+        return count + 1, point, length, first, done | far
 
     first = jnp.array(False), jnp.zeros((), start.dtype)
-    carry = jnp.int32(0), start, 1 / (len(start) * diagonal.max()), first, jnp.array(False)
+    carry = jnp.int32(0), start, short.min(), first, jnp.array(False)
     _, point, length, (settled, _), _ = jax.lax.while_loop(lambda carry: ~carry[-1], play, carry)
     return point, length, settled
 

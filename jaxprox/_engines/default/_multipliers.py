@@ -190,7 +190,7 @@ class Multipliers(Engine):
 
         def goes_on(carry: tuple) -> jax.Array:
             # An accelerated epoch is a hundred steps already.
-            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
+            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.rows > 0, _NEWTON_STEPS, 1))
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangent, state.point, state.inner))
         return jax.lax.while_loop(

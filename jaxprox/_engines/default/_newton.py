@@ -1,7 +1,8 @@
 """A proximal Newton step for a linear model, on a working set of features and a sample of rows.
 
 The gradient is always exact, so the sample and the working set affect the speed but not the solution. A step
-reads the data twice. Its quadratic model is a small dense matrix, on which many cheap steps can be taken.
+reads the data twice. Its quadratic model is a small dense matrix, on which many cheap steps can be taken, or
+for a set of `ANY_SIZE` the columns themselves.
 """
 
 from typing import Any, NamedTuple
@@ -11,14 +12,21 @@ import jax.numpy as jnp
 
 from jaxprox._engines.default._centring import Frame
 from jaxprox._engines.default._line_search import Fit, line_search
-from jaxprox._engines.default._model import gram, minimise_model
+from jaxprox._engines.default._model import Gram, gram, minimise_model
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, Rounding, accuracy, resolution
+from jaxprox._engines.default.wide._coordinates import column_model
+from jaxprox._engines.default.wide._subsets import on_features
 from jaxprox._numerics import epsilon, like
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, transposed_times
+from jaxprox.data._columns import DenseColumns, SparseColumns
 from jaxprox.data._sparse import gather
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
+
+ANY_SIZE = 0
+# A zero joins a set of any size if this many times its gradient would move it.
+_MARGIN = 1.1
 
 
 class Scales(NamedTuple):
@@ -29,7 +37,10 @@ class Scales(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The new point, the next damping, a short prox step, the model's curvature along the step, a verdict."""
+    """The new point, the next damping, a short prox step, the model's curvature along the step, a verdict.
+
+    `features` and `rows` are the sizes of the model.
+    """
 
     params: PyTree
     fit: Fit
@@ -37,12 +48,14 @@ class Step(NamedTuple):
     prox_length: jax.Array
     progress: jax.Array
     settled: jax.Array
+    features: jax.Array
+    rows: jax.Array
 
 
 def sample_size(rows: int, features: int) -> int:
     """Enough rows to get the Hessian right to about a third in every direction."""
     wanted = max(4096, min(32 * features, 16384))
-    return rows if rows <= 1.25 * wanted else wanted
+    return rows if rows <= 1.25 * wanted or features == ANY_SIZE else wanted
 
 
 def measure_scales(problem: Problem) -> Scales:
@@ -59,6 +72,7 @@ def measure_scales(problem: Problem) -> Scales:
 def newton_step(
     frame: Frame,
     scales: Scales,
+    columns: SparseColumns | None,
     typical: jax.Array | None,
     judges: bool,
     size: int,
@@ -81,40 +95,47 @@ def newton_step(
     # The damping stands in where the loss is flat, and the absolute value where it is concave.
     bends = jnp.abs(loss.curvatures(fit.scores, *targets)) + damping * loss.stiffness(fit.scores, *targets)
     bends = bends / len(bends)
-    chosen = jnp.arange(size, dtype=jnp.int32)
-    if size < len(coef):
-        chosen = _working_set(penalty, coef, grads, scales.features * bends.sum(), size)
-        penalty = jax.tree.map(
-            lambda field: field[chosen] if jnp.shape(field) == coef.shape else field, penalty
-        )
-    block, weights, unsure = _sample(X, chosen, bends, scales.rows, key)
-    start, slope, centre = coef[chosen], grads[chosen], jnp.zeros(size, coef.dtype)
+    # A large ridge would hide a valley from the stopping rule.
+    ridge = damping if typical is None else damping * jnp.minimum(damping, 1)
+    diagonal, faint = scales.features * bends.sum(), jnp.maximum(damping, eps**0.5)
+    chosen: Any = slice(None)
+    if size == ANY_SIZE:
+        wanted = (coef != 0) | (penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0)
+        source = DenseColumns(X.T) if columns is None else columns
+        model = column_model(source, bends, wanted, intercept is not None, ridge, diagonal)
+        hessian, centre = Gram(None, model.times, model.diagonal.min(), True, model), model.centre
+        features = jnp.maximum(model.count, 1)
+    else:
+        if size < len(coef):
+            chosen = _working_set(penalty, coef, grads, diagonal, size)
+            penalty = on_features(penalty, coef, chosen)
+        block, weights, unsure = _sample(X, chosen, size, bends, scales.rows, key)
+        centre, features = jnp.zeros(size, coef.dtype), jnp.int32(size)
+        if intercept is not None:
+            # Minimising over the intercept first centres the features as the curvature weighs them.
+            centre = jnp.matmul(weights, block, precision="highest") / weights.sum()
+            block = block - centre[None]
+        # A feature that the sample missed gets the curvature that it may have in the other rows.
+        usual = scales.features[chosen] * jnp.maximum(unsure, faint * bends.sum())
+        least = 16 * (eps * centre) ** 2 * weights.sum()
+        hessian = gram(block * jnp.sqrt(weights)[:, None], ridge, least, usual, judges)
+
+    start, slope = coef[chosen], grads[chosen]
     grain = pending = jnp.zeros((), coef.dtype)
     if intercept is not None:
-        # Minimising over the intercept first centres the features as the curvature weighs them.
-        centre = jnp.matmul(weights, block, precision="highest") / weights.sum()
-        block, slope = block - centre[None], slope - centre * intercept_grad
+        slope = slope - centre * intercept_grad
         # The curvature along one rounding of the intercept that the user gets, and along its own step.
         grain = bends.sum() * (eps * loss.split(params, X.shape[1])[1]) ** 2
         pending = intercept_grad * (intercept_grad / bends.sum())
-    block = block * jnp.sqrt(weights)[:, None]
-    # A feature that the sample missed gets the curvature that it may have in the other rows.
-    least, usual = 16 * (eps * centre) ** 2 * weights.sum(), scales.features[chosen]
-    usual *= jnp.maximum(unsure, jnp.maximum(damping, eps**0.5) * bends.sum())
-    # A large ridge would hide a valley from the stopping rule.
-    hessian = gram(
-        block, damping if typical is None else damping * jnp.minimum(damping, 1), least, usual, judges
-    )
-
     magnitude = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets))) + jnp.abs(penalty.value(start))
-    floor = resolution(start, jnp.diagonal(hessian.matrix)) + grain
+    floor = resolution(start, hessian.diagonal) + grain
     rounding = None
     if typical is not None:
         errors = _gradient_error(problem, fit)[chosen] if judges else jnp.zeros_like(start)
         rounding = Rounding(errors, magnitude, typical, eps**0.5 * grain)
     solution, prox_length, settled = minimise_model(hessian, slope, start, penalty, rounding)
     move = solution - start
-    expected = jnp.vdot(move, hessian.times(move)) + pending
+    expected = hessian.along(move) + pending
     if intercept is not None:
         intercept = intercept - intercept_grad / bends.sum() - jnp.vdot(centre, move)
     if typical is not None:
@@ -130,7 +151,8 @@ def newton_step(
     params, fit, length = line_search(frame, params, fit, target, expected, noise, floor)
     raised = jnp.maximum(damping, 1e-4) * 2 / jnp.maximum(length, 1e-2)
     damping = jnp.where(length >= 1, damping / 4, jnp.where(length > 0.5, damping, raised))
-    return Step(params, fit, jnp.clip(damping, eps**3, 1e6), prox_length, expected, settled)
+    damping, rows = jnp.clip(damping, eps**3, 1e6), jnp.int32(sample_size(X.shape[0], size))
+    return Step(params, fit, damping, prox_length, expected, settled, features, rows)
 
 
 def _gradient_error(problem: Problem, fit: Fit) -> jax.Array:
@@ -152,14 +174,14 @@ def _working_set(
 
 
 def _sample(
-    X: Any, chosen: jax.Array, bends: jax.Array, lengths: jax.Array, key: jax.Array
+    X: Any, chosen: Any, size: int, bends: jax.Array, lengths: jax.Array, key: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Dense rows on the chosen features, and weights under which their Gram matrix estimates the Hessian.
 
     A row's chance grows with its curvature and its scaled length, so that rare features are not missed. The
     last result is the curvature of the rows that were left to chance.
     """
-    count = sample_size(X.shape[0], len(chosen))
+    count = sample_size(X.shape[0], size)
     rows, weights, unsure = jnp.arange(count, dtype=jnp.int32), bends, jnp.zeros_like(bends[0])
     if count < X.shape[0]:
         totals = jnp.cumsum(bends * lengths)
@@ -172,7 +194,7 @@ def _sample(
         draws = gather(jnp.zeros_like(bends).at[rows].add(1), rows)
         weights = jnp.where(gather(bends, rows) >= 2 * weights, gather(bends, rows) / draws, weights)
     if is_sparse(X):
-        return X.take(rows).dense_columns(chosen), weights, unsure
+        return X.take(rows).dense_columns(jnp.arange(X.shape[1], dtype=jnp.int32)[chosen]), weights, unsure
     block = X if count == X.shape[0] else gather(X, rows)
-    block = block if len(chosen) == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")
+    block = block if size == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")
     return block, weights, unsure

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._kernel import as_kernel
+from jaxprox._kernel import as_kernel, read, write
 from jaxprox._numerics import epsilon
 from jaxprox._tracing import with_value
 
@@ -78,14 +78,6 @@ def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> t
     return signs, lax.cummax(fit) if fall is None else fit
 
 
-def _read(array: jax.Array, index: jax.Array) -> jax.Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def _write(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
 def _move_end(knots: Any, end: Any, stop: Any, side: int, cost: Any, near: Any, far: Any) -> Any:
     """Drops knots from one `end` until the derivative is within `cost`, and puts a knot where it gets there.
 
@@ -95,7 +87,7 @@ def _move_end(knots: Any, end: Any, stop: Any, side: int, cost: Any, near: Any, 
     """
 
     def visit(index: jax.Array, point: Any, slope: jax.Array) -> Any:
-        high, low, bend = (_read(column, index) for column in knots)
+        high, low, bend = (read(column, index) for column in knots)
         level = point[2] + side * slope * ((high - point[0]) + (low - point[1]))
         return index - side, (high, low, level), slope - side * bend
 
@@ -112,7 +104,7 @@ def _move_end(knots: Any, end: Any, stop: Any, side: int, cost: Any, near: Any, 
     place = high + move
     moved = place - high
     knot = (place, (high - (place - moved)) + (move - moved), -side * slope)
-    return tuple(map(_write, knots, [index + side] * 3, knot)), index + side, knot[:2]
+    return tuple(map(write, knots, [index + side] * 3, knot)), index + side, knot[:2]
 
 
 def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:

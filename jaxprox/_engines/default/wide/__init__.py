@@ -1,0 +1,1 @@
+"""Steps whose work follows the features in use, for linear models with many."""
