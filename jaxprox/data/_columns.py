@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_batching import sequential_vmap
 
 from jaxprox._kernel import as_kernel, read, write
-from jaxprox._pytree import Node
+from jaxprox._pytree import Node, replace
+from jaxprox._tracing import with_value
 from jaxprox.data._sparse import SparseRows, gather
 
 # A turn of a loop costs as much as several entries, and most columns of text have few.
@@ -36,11 +38,6 @@ class SparseColumns(Node):
     starts: jax.Array
     rows: jax.Array
     values: jax.Array
-
-    @classmethod
-    def of(cls, X: SparseRows) -> "SparseColumns":
-        """A whole matrix, by a counting sort. XLA's own sort would take longer than a fit."""
-        return cls(*jax.custom_batching.sequential_vmap(_sort_by_column)(lax.stop_gradient(X)))
 
     def dot(self, column: jax.Array, vector: jax.Array) -> jax.Array:
         def add(total: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
@@ -83,28 +80,76 @@ class SparseColumns(Node):
 Columns = DenseColumns | SparseColumns
 
 
-def _sort_by_column(X: SparseRows) -> tuple[jax.Array, jax.Array, jax.Array]:
-    size, width = X.values.size, X.values.shape[1]
+class IndexedRows(SparseRows):
+    """A whole sparse matrix with a copy `by_column`, from which `X.T @ v` needs no scatter.
+
+    It is for reading: of the members that change entries, only `squared` keeps the copy up to date.
+    """
+
+    by_column: SparseColumns
+
+    @classmethod
+    def of(cls, X: SparseRows) -> "IndexedRows":
+        return cls(**vars(X), by_column=sequential_vmap(_sort_by_column)(lax.stop_gradient(X)))
+
+    def squared(self) -> "IndexedRows":
+        return replace(
+            self, values=self.values**2, by_column=replace(self.by_column, values=self.by_column.values**2)
+        )
+
+    def transposed_times(self, other: jax.Array) -> jax.Array:
+        scattered = super().transposed_times(other)
+        if self.rows is not None or other.ndim > 1:
+            return scattered
+        # The scatter only carries the derivative.
+        return with_value(scattered, sequential_vmap(_dots)(self.by_column, lax.stop_gradient(other)))
+
+
+def columns_of(X: Any) -> Columns:
+    """The columns of a dense array or of `IndexedRows`."""
+    return X.by_column if isinstance(X, IndexedRows) else DenseColumns(X.T)
+
+
+def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:
+    def loop() -> jax.Array:
+        def dot(column: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            return column + 1, columns.dot(column, vector)
+
+        return lax.scan(dot, jnp.int32(0), length=len(columns.starts) - 1)[1]
+
+    return as_kernel(loop)
+
+
+def _sort_by_column(X: SparseRows) -> SparseColumns:
+    """A counting sort. XLA's own sort would take longer than a fit."""
+    size, width, bins = X.values.size, X.values.shape[1], X.features + 1
     # The zeros that fill the tiles go to a further column.
-    keys, entries = jnp.where(X.values != 0, X.columns, X.features).ravel(), X.values.ravel()
+    keys = jnp.where(X.values != 0, X.columns, X.features).astype(jnp.uint32).ravel()
+    entries = X.values.ravel()
 
-    def count(entry: jax.Array, counts: jax.Array) -> jax.Array:
-        return write(counts, read(keys, entry), read(counts, read(keys, entry)) + 1)
+    def rank(entry: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        seen, counts, ranks = carry
+        counts = write(counts, read(keys, entry), seen + 1)
+        # The next count is read a turn ahead. A read before the write would make XLA copy the whole array.
+        return read(counts, read(keys, entry + 1)), counts, write(ranks, entry, seen)
 
-    def place(entry: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        at, free, rows, values = carry
-        free = write(free, read(keys, entry), at + 1)
-        rows = write(rows, at, read(X.owners, lax.div(entry, jnp.int32(width))).astype(rows.dtype))
-        # The next place is read a turn ahead. A read before the write would make XLA copy the whole array.
-        return read(free, read(keys, entry + 1)), free, rows, write(values, at, read(entries, entry))
+    def sort(counts: jax.Array, ranks: jax.Array, rows: jax.Array, values: jax.Array) -> SparseColumns:
+        _, counts, ranks = _for_each(size, rank, (jnp.int32(0), counts, ranks), 1)
+        starts = lax.scan(lambda before, count: (before + count, before), jnp.int32(0), counts)[1]
 
-    def sort(counts: jax.Array, rows: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        span = jnp.int32(0), jnp.int32(size)
-        counts = lax.fori_loop(*span, count, counts)
-        starts = lax.scan(lambda before, one: (before + one, before), jnp.int32(0), counts)[1]
-        return starts, *lax.fori_loop(*span, place, (read(starts, read(keys, span[0])), starts, rows, values))[2:]
+        def place(entry: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            at = (read(starts, read(keys, entry)) + read(ranks, entry)).astype(jnp.uint32)
+            row = read(X.owners, lax.div(entry, jnp.uint32(width))).astype(rows.dtype)
+            return write(found[0], at, row), write(found[1], at, read(entries, entry))
 
-    room = size + _TILE
-    return as_kernel(
-        sort, jnp.zeros(X.features + 1, jnp.int32), jnp.zeros(room, jnp.uint32), jnp.zeros(room, X.dtype)
-    )
+        return SparseColumns(starts, *_for_each(size, place, (rows, values), 1))
+
+    empty = jnp.zeros(size + _TILE, jnp.uint32), jnp.zeros(size + _TILE, X.dtype)
+    return as_kernel(sort, jnp.zeros(bins, jnp.int32), jnp.zeros(size, jnp.int32), *empty)
+
+
+def _for_each(size: int, function: Callable[[jax.Array, Any], Any], initial: Any, unroll: int) -> Any:
+    def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], None]:
+        return (carry[0] + 1, function(*carry)), None
+
+    return lax.scan(step, (jnp.uint32(0), initial), length=size, unroll=unroll)[0][1]

@@ -21,7 +21,7 @@ from jaxprox._engines.default.wide._subsets import in_use, subset_epoch, takes_n
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import is_sparse, spread_examples
-from jaxprox.data._columns import SparseColumns
+from jaxprox.data._columns import IndexedRows
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox._core._regularizer import strict
 
@@ -61,7 +61,7 @@ class Automatic(Engine):
 
     Attributes:
         refines: Whether it takes the stopping rule's Newton steps, as it must if it `judges`.
-        frame: With `scales`, the `typical` loss and any sparse `columns`, what `prepare` has measured.
+        frame: With `scales` and the `typical` loss, what `prepare` has measured.
         branch: The only one of those choices that is compiled, or `None` for all.
     """
 
@@ -71,7 +71,6 @@ class Automatic(Engine):
     frame: Any = None
     scales: Any = None
     typical: jax.Array | None = None
-    columns: SparseColumns | None = None
     branch: int | None = static(None)
     has_derivative: ClassVar[bool] = False
     has_fixed_point: ClassVar[bool] = True
@@ -81,11 +80,12 @@ class Automatic(Engine):
             return self
         data = spread_examples(problem.data, self.mesh)
         frame = centred(replace(problem, data=data, regularizer=strict(problem.regularizer)), params)
+        if ANY_SIZE in self.sizes and is_sparse(data[0]):
+            X, *targets = frame.problem.data
+            frame = replace(frame, problem=replace(frame.problem, data=(IndexedRows.of(X), *targets)))
         scales = measure_scales(frame.problem) if self.sizes else None
         typical = typical_loss(frame.problem, params) if self.refines and problem._scored else None
-        X = frame.problem.data[0] if ANY_SIZE in self.sizes else None
-        columns = SparseColumns.of(X) if is_sparse(X) else None
-        return replace(self, frame=frame, scales=scales, typical=typical, columns=columns)
+        return replace(self, frame=frame, scales=scales, typical=typical)
 
     def effort(self, problem: Problem) -> Effort:
         import os
@@ -193,7 +193,7 @@ class Automatic(Engine):
         return Fit(*value_and_gradient(self.frame.problem._full_loss, self.frame.inward(params)), None)
 
     def _newton(self, size: int, key: jax.Array, params: PyTree, old: Working) -> tuple[PyTree, Working]:
-        known = self.frame, self.scales, self.columns, self.typical
+        known = self.frame, self.scales, self.typical
         step = newton_step(*known, self.judges, size, params, old.fit, old.state.damping, key)
         state = AutomaticState(step.features, step.rows, step.damping, fresh_pace(step.params))
         return step.params, Working(

@@ -19,7 +19,7 @@ from jaxprox._engines.default.wide._subsets import on_features
 from jaxprox._numerics import epsilon, like
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, transposed_times
-from jaxprox.data._columns import DenseColumns, SparseColumns
+from jaxprox.data._columns import columns_of
 from jaxprox.data._sparse import gather
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
@@ -72,7 +72,6 @@ def measure_scales(problem: Problem) -> Scales:
 def newton_step(
     frame: Frame,
     scales: Scales,
-    columns: SparseColumns | None,
     typical: jax.Array | None,
     judges: bool,
     size: int,
@@ -101,8 +100,7 @@ def newton_step(
     chosen: Any = slice(None)
     if size == ANY_SIZE:
         wanted = (coef != 0) | (penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0)
-        source = DenseColumns(X.T) if columns is None else columns
-        model = column_model(source, bends, wanted, intercept is not None, ridge, diagonal)
+        model = column_model(columns_of(X), bends, wanted, intercept is not None, ridge, diagonal)
         hessian, centre = Gram(None, model.times, model.diagonal.min(), True, model), model.centre
         features = jnp.maximum(model.count, 1)
     else:
