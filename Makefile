@@ -32,6 +32,8 @@ docs: .venv/dev
 bench: .venv/bench
 	for name in epochs sparse devices operators pgsg untuned network; do $(BIN)/python -m benchmarks.$$name || exit; done
 	for name in default_solver kinks; do $(BIN)/python -m benchmarks.$$name $(A9A) || exit; done
+	$(BIN)/python -m pip install -q --no-deps adelie  # it pins an old NumPy, but runs on the new one
+	$(BIN)/python -m benchmarks.wide $(if $(WIDE),--data $(WIDE))
 
 # SIZE is small, default or paper.
 notebooks: .venv/notebooks

@@ -21,7 +21,7 @@ import jaxprox as jp
 from benchmarks.timing import print_table, race, seconds
 
 GAP = 1e-5
-TOLERANCES = [10 ** (-exponent / 4) for exponent in range(4, 33)]
+TOLERANCES = [10 ** (-exponent / 4) for exponent in range(4, 57)]
 # A solver that needs this many seconds and is still short of the gap is reported with that bound.
 PATIENCE = 10.0
 

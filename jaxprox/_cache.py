@@ -91,7 +91,7 @@ def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Callable[...,
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
     if effort == Effort.FULL or jax.default_backend() != "cpu":
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0} if effort == Effort.LEAST else {}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if effort == Effort.LEAST else 1}
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
-    return options or None
+    return options

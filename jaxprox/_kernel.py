@@ -51,6 +51,11 @@ def write(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
+def when(flag: jax.Array, function: Callable[[Any], Any], carry: Any) -> Any:
+    """A `cond` as a loop of one turn or none, through which XLA passes arrays without copying them."""
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (flag, carry))[1]
+
+
 def _fits(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name

@@ -1,5 +1,6 @@
 """Solutions for many strengths of a regulariser, each started from the last."""
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Any
@@ -8,15 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._cache import compiled
+from jaxprox._cache import Effort, compiled
 from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
+from jaxprox._engines._base import Engine
+from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._choice import default_engine, has_structure
-from jaxprox._numerics import add_scaled, largest, real_dtype, widen
+from jaxprox._numerics import add_scaled, largest, real_dtype, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar, replace
+from jaxprox._tracing import is_eager
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
-from jaxprox.solver._arguments import check_start, read_tol
+from jaxprox.solver._arguments import as_key, check_start, read_tol
+from jaxprox.solver._jobs import make_job
+from jaxprox.solver._loop import advance, begin, finish
 from jaxprox.solver._monitor import short_step
 from jaxprox.solver._result import Result
 from jaxprox.solver._solve import solve
@@ -107,7 +113,12 @@ def regularization_path(
         check_nonnegative("strengths", grid)
         if grid.ndim != 1 or not grid.size:
             raise ValueError(f"`strengths` must be a count or a vector with entries, got shape {grid.shape}.")
-    path = _follow(problem, params, regularizer, grid, tol, relative=relative, epochs=int(epochs))
+    arguments = problem, params, regularizer, grid, tol
+    if is_eager():
+        effort = _effort(problem, params, regularizer)
+        path = _follow(*arguments, int(epochs), relative=relative, epochs=None, effort=effort)
+    else:
+        path = _follow(*arguments, None, relative=relative, epochs=int(epochs))
     if not is_traced(path.strengths) and np.isnan(path.strengths).any():
         raise ValueError(
             "`regularizer` has no least strength at which it gives exact zeros here. Pass `strengths` as a "
@@ -133,44 +144,96 @@ def max_strength(problem: Problem, params: PyTree, regularizer: Family) -> jax.A
     return regularization_path(problem, params, regularizer, 1).strengths[0]
 
 
+def _penalty(problem: Problem, family: Family, strength: jax.Array) -> Regularizer:
+    phi = family(strength)
+    check_regularizer("regularizer(strength)", phi)
+    return phi if problem._scored is None else problem._scored.on_coef(phi)
+
+
+def _effort(problem: Problem, params: PyTree, family: Family) -> Effort:
+    """That of one solve, but never the least: a path runs its program many times."""
+    found = []
+
+    def ask(strength: jax.Array) -> None:
+        part = replace(problem, regularizer=_penalty(problem, family, strength))
+        found.append(default_engine(part, params, False).effort(part))
+
+    jax.eval_shape(ask, jax.ShapeDtypeStruct((), real_dtype(params)))
+    return Effort.FULL if found == [Effort.FULL] else Effort.LESS
+
+
 @compiled
 def _follow(
-    problem: Problem, params: PyTree, family: Family, grid: Any, tol: Any, *, relative: bool, epochs: int
+    problem: Problem,
+    params: PyTree,
+    family: Family,
+    grid: Any,
+    tol: Any,
+    limit: Any,
+    *,
+    relative: bool,
+    epochs: int | None,
 ) -> RegularizationPath:
-    dtype = real_dtype(params)
+    """A `limit` in place of `epochs` says that no transformation is at work, so no derivative is needed."""
+    dtype, penalty = real_dtype(params), functools.partial(_penalty, problem, family)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), params)
+    grid = jnp.asarray(grid).astype(dtype)
+    sample = replace(problem, regularizer=penalty(grid[0]))
+    shared = default_engine(sample, params, tol is None).prepare(sample, params)
 
-    def penalty(strength: jax.Array) -> Regularizer:
-        phi = family(strength)
-        check_regularizer("regularizer(strength)", phi)
-        return phi if problem._scored is None else problem._scored.on_coef(phi)
+    def engine_for(part: Problem) -> Engine:
+        if isinstance(shared, Automatic):
+            return shared.with_regularizer(part.regularizer)
+        return default_engine(part, params, tol is None).prepare(part, params)
+
+    def fit(part: Problem, start: PyTree) -> Result:
+        if epochs is not None:
+            return solve(part, start, tol="auto" if tol is None else tol, epochs=epochs)
+        job = make_job(part, engine_for(part), [], None, tol)
+        return finish(job, *advance(job, begin(job, start, as_key(None)), 0, limit, 1)[:2])
 
     def threshold(part: Problem, null: Result) -> jax.Array:
         # The solver's own gradient is centred, and on a kink it is the subgradient that proves the solution.
         part, null = jax.lax.stop_gradient((part, null))
-        engine = default_engine(part, null.params, False).prepare(part, null.params)
+        engine = jax.lax.stop_gradient(engine_for(part))
         grads = engine.witness(null.params, engine.unpack(part, null.params, null.state)).grads
         # At the threshold itself a loss with kinks has many solutions, not all of them 0.
         return _threshold(penalty, null.params, grads) * (1 if problem.smooth else 1.001)
 
     def visit(carry: tuple, item: tuple) -> tuple[tuple, RegularizationPath]:
-        (start, unit), (factor, probing) = carry, item
+        (latest, earlier, unit), (factor, probing) = carry, item
         part = replace(problem, regularizer=penalty(unit * factor))
-        result = solve(part, start, tol="auto" if tol is None else tol, epochs=epochs)
+        strength = jax.lax.stop_gradient(unit * factor)
+        result = fit(part, _extrapolate(latest, earlier, strength) if _has_straight_path(part) else latest[0])
         point, history = jax.lax.stop_gradient(result.params), result.history
         last = history["objective"][-1], history["residual"][-1]
         row = RegularizationPath(unit * factor, result.params, *last, result.status, result.epochs)
         if relative:
             unit = jax.lax.cond(probing, lambda: threshold(part, result), lambda: unit)
-        return (point, unit), row
+        return ((point, strength), latest, unit), row
 
-    grid = jnp.asarray(grid).astype(dtype)
     if relative:
         # A first solve at a huge strength fits the free entries. In the scan it compiles nothing more.
         grid = jnp.concatenate([jnp.full(1, _HUGE, dtype), grid])
         params = jax.lax.stop_gradient(penalty(grid[0]).prox(params, 1.0))
-    _, path = jax.lax.scan(visit, (params, jnp.ones((), dtype)), (grid, np.arange(len(grid)) == 0))
+    origin = params, jnp.full((), jnp.inf, dtype)
+    _, path = jax.lax.scan(visit, (origin, origin, jnp.ones((), dtype)), (grid, np.arange(len(grid)) == 0))
     return jax.tree.map(lambda leaf: leaf[int(relative) :], path)
+
+
+def _has_straight_path(problem: Problem) -> bool:
+    """Whether the solution is nearly linear in the strength between changes of its zeros, as the lasso's is."""
+    loss, phi = problem._scored, problem.regularizer
+    convex = isinstance(phi.weak_convexity, float) and phi.weak_convexity == 0
+    plain = convex and phi._traits.is_elementwise and phi._traits.is_finite
+    return plain and problem.smooth and loss is not None and loss.is_convex
+
+
+def _extrapolate(latest: tuple[PyTree, Any], earlier: tuple[PyTree, Any], strength: jax.Array) -> PyTree:
+    """Goes on along the line through two solutions, at most as far again. An entry stops at 0."""
+    share = jnp.clip(jnp.nan_to_num((strength - latest[1]) / (latest[1] - earlier[1]), posinf=0), 0, 1)
+    ahead = add_scaled(latest[0], share, subtract(latest[0], earlier[0]))
+    return jax.tree.map(lambda old, new: jnp.where(jnp.sign(old) == jnp.sign(new), new, 0), latest[0], ahead)
 
 
 def _threshold(penalty: Family, null: PyTree, grads: PyTree) -> jax.Array:

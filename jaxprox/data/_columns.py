@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxprox._kernel import as_kernel, read, write
+from jaxprox._kernel import as_kernel, read, when, write
 from jaxprox._pytree import Node, replace
 from jaxprox._tracing import with_value
 from jaxprox.data._sparse import SparseRows, gather
@@ -31,9 +31,13 @@ class DenseColumns(Node):
         """`total + factor * weights * X[:, column]`."""
         return total + factor * weights * read(self.transposed, column)
 
+    def times(self, coef: jax.Array) -> jax.Array:
+        """`X @ coef` from just the columns whose coefficient is not 0. It has no derivative."""
+        return sequential_vmap(_combine)(*lax.stop_gradient((self.transposed, coef)))
+
 
 class SparseColumns(Node):
-    """The members of `DenseColumns`. Column `j` has the entries from `starts[j]` to before `starts[j + 1]`."""
+    """Column `j` has the entries from `starts[j]` to before `starts[j + 1]`."""
 
     starts: jax.Array
     rows: jax.Array
@@ -110,6 +114,14 @@ def columns_of(X: Any) -> Columns:
     return X.by_column if isinstance(X, IndexedRows) else DenseColumns(X.T)
 
 
+def _combine(columns: jax.Array, coef: jax.Array) -> jax.Array:
+    def add(column: jax.Array, total: jax.Array) -> jax.Array:
+        factor = read(coef, column)
+        return when(factor != 0, lambda total: total + factor * read(columns, column), total)
+
+    return as_kernel(lambda total: _for_each(len(coef), add, total), jnp.zeros_like(columns[0]))
+
+
 def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:
     def loop() -> jax.Array:
         def dot(column: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
@@ -134,7 +146,7 @@ def _sort_by_column(X: SparseRows) -> SparseColumns:
         return read(counts, read(keys, entry + 1)), counts, write(ranks, entry, seen)
 
     def sort(counts: jax.Array, ranks: jax.Array, rows: jax.Array, values: jax.Array) -> SparseColumns:
-        _, counts, ranks = _for_each(size, rank, (jnp.int32(0), counts, ranks), 1)
+        _, counts, ranks = _for_each(size, rank, (jnp.int32(0), counts, ranks))
         starts = lax.scan(lambda before, count: (before + count, before), jnp.int32(0), counts)[1]
 
         def place(entry: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -142,14 +154,12 @@ def _sort_by_column(X: SparseRows) -> SparseColumns:
             row = read(X.owners, lax.div(entry, jnp.uint32(width))).astype(rows.dtype)
             return write(found[0], at, row), write(found[1], at, read(entries, entry))
 
-        return SparseColumns(starts, *_for_each(size, place, (rows, values), 1))
+        return SparseColumns(starts, *_for_each(size, place, (rows, values)))
 
     empty = jnp.zeros(size + _TILE, jnp.uint32), jnp.zeros(size + _TILE, X.dtype)
     return as_kernel(sort, jnp.zeros(bins, jnp.int32), jnp.zeros(size, jnp.int32), *empty)
 
 
-def _for_each(size: int, function: Callable[[jax.Array, Any], Any], initial: Any, unroll: int) -> Any:
-    def step(carry: tuple[jax.Array, Any], _: None) -> tuple[tuple[jax.Array, Any], None]:
-        return (carry[0] + 1, function(*carry)), None
-
-    return lax.scan(step, (jnp.uint32(0), initial), length=size, unroll=unroll)[0][1]
+def _for_each(size: int, function: Callable[[jax.Array, Any], Any], initial: Any) -> Any:
+    """With unsigned indices, which XLA need not clamp from below."""
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(size), function, initial)

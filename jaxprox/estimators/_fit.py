@@ -15,8 +15,8 @@ from jaxprox._pytree import PyTree
 from jaxprox.measures._smooth import prox_gap
 from jaxprox.problems import linear_model
 from jaxprox.problems._problem import Problem, scores_of
-from jaxprox.prox import Regularizer
-from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox import L1, Box, ElasticNet, Huber, NonNegative, Regularizer, SquaredL2, Zero
+from jaxprox.prox._nonconvex import Even
 from jaxprox.solver._arguments import as_key
 from jaxprox.solver._drive import drive
 from jaxprox.solver._loop import Job
@@ -136,7 +136,12 @@ def _typical_slope(y: np.ndarray, weights: np.ndarray, loss: str, fit_intercept:
 def _ignores_zero_columns(regularizer: Regularizer) -> bool:
     """Whether further coefficients would stay at 0 and leave the others alone."""
     scalars = all(np.isscalar(field) for field in vars(regularizer).values())
-    return isinstance(regularizer, Elementwise) and scalars and bool(regularizer.prox(0.0, 1.0) == 0)
+    if isinstance(regularizer, Box):
+        return scalars and bool(regularizer.lower <= 0 <= regularizer.upper)
+    # By its kind, since trying its prox would compile.
+    return scalars and isinstance(
+        regularizer, Zero | L1 | SquaredL2 | ElasticNet | NonNegative | Huber | Even
+    )
 
 
 def _pad(X: Any, height: int, width: int) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxprox._cache import compiled
+from jaxprox._cache import Effort, compiled
 from jaxprox._numerics import round_up
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import is_eager
@@ -97,7 +97,12 @@ def _part(
         job, run = _open(common[0], start)
         run, rows, done = advance(job, run, common[1][0], common[1][1], length)
         other = job.engine.leaves_branch(run.live.params)
-        return finish(job, run, rows), done, other, run if isinstance(start, Run) or other is not None else None
+        return (
+            finish(job, run, rows),
+            done,
+            other,
+            run if isinstance(start, Run) or other is not None else None,
+        )
 
     return trials.map(trial, (job, span), _per_trial(params, origin, trials), equal)
 
@@ -107,11 +112,13 @@ def _drive_in_parts(
 ) -> Result:
     axis, earlier = 0 if trials.number is None else 1, origin if isinstance(origin, Result) else None
     length = max(_SPARE_NUMBERS // _row_size(job, params, trials), 2 if progress else round_up(epochs + 1, 4))
-    effort = job.engine.effort(job.problem)
+    effort = Effort.FULL if job.monitor.metrics else job.engine.effort(job.problem)
     if earlier is not None:
         origin = replace(earlier, history={})
     if trials.number is None:
-        job = replace(job, engine=job.engine.narrowed(job.problem, params if earlier is None else earlier.iterate))
+        job = replace(
+            job, engine=job.engine.narrowed(job.problem, params if earlier is None else earlier.iterate)
+        )
     if progress:
         origin = _first_part(job, params, origin, trials=trials, effort=effort)
     parts: tuple[Any, ...] = ()
@@ -144,7 +151,9 @@ def _drive_in_parts(
                 if bar is not None:
                     bar.set_postfix(_latest(origin, axis), refresh=False)
                     bar.update(done - 1 - bar.n)
-                    rounds = max(1, int(rounds * min(4.0, _SECONDS_PER_CALL / (time.perf_counter() - started))))
+                    rounds = max(
+                        1, int(rounds * min(4.0, _SECONDS_PER_CALL / (time.perf_counter() - started)))
+                    )
         except KeyboardInterrupt as interrupt:
             if parts:
                 interrupt.result = result(0)  # type: ignore[attr-defined]

@@ -117,7 +117,9 @@ def advance(
     return run, jax.tree.map(fill, rows, run.row), end - first
 
 
-def scan_epochs(job: Job, run: Run, epochs: int, tick: Callable[[], None] | None) -> tuple[Run, dict[str, Any]]:
+def scan_epochs(
+    job: Job, run: Run, epochs: int, tick: Callable[[], None] | None
+) -> tuple[Run, dict[str, Any]]:
     """A whole trial and its rows, by a loop of fixed length, as a gradient needs."""
     job, length = prepared(job, run.live.params), epochs + 1
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.

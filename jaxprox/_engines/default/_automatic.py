@@ -17,14 +17,15 @@ from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
 from jaxprox._engines.default._newton import ANY_SIZE, measure_scales, newton_step, sample_size
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
-from jaxprox._engines.default.wide._subsets import in_use, subset_epoch, takes_newton_steps
+from jaxprox._engines.default.wide._subsets import in_use, is_divisible, subset_epoch, takes_newton_steps
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import is_sparse, spread_examples
-from jaxprox.data._columns import IndexedRows
+from jaxprox.data._columns import DenseColumns, IndexedRows
 from jaxprox.problems._problem import Problem, scores_of
-from jaxprox.prox._core._regularizer import strict
+from jaxprox.prox._core._regularizer import Regularizer, strict
 
+# Up to this many entries in the data and the Hessian, optimised code would save a millisecond and cost a second.
 _TINY = 2**14
 
 
@@ -83,17 +84,27 @@ class Automatic(Engine):
         if ANY_SIZE in self.sizes and is_sparse(data[0]):
             X, *targets = frame.problem.data
             frame = replace(frame, problem=replace(frame.problem, data=(IndexedRows.of(X), *targets)))
+        elif self.sizes == (ANY_SIZE,):
+            frame = replace(frame, columns=DenseColumns(frame.problem.data[0].T))
         scales = measure_scales(frame.problem) if self.sizes else None
         typical = typical_loss(frame.problem, params) if self.refines and problem._scored else None
         return replace(self, frame=frame, scales=scales, typical=typical)
 
+    def with_regularizer(self, regularizer: Regularizer) -> "Automatic":
+        """The prepared engine, for a regulariser that differs only in its numbers."""
+        problem = replace(self.frame.problem, regularizer=strict(regularizer))
+        return replace(self, frame=replace(self.frame, problem=problem))
+
     def effort(self, problem: Problem) -> Effort:
-        import os
-        if os.environ.get("EFF"): return Effort[os.environ["EFF"]]
         if not self.sizes:
             return Effort.FULL
-        rows, features = problem.data[0].shape
-        return Effort.LEAST if features * max(rows, 4 * features) <= _TINY else Effort.LESS
+        loss, X = scores_of(problem), problem.data[0]
+        penalty: Any = loss.coef_regularizer(problem.regularizer)
+        # The quicker code generator has slow scatters, and XLA has aborted on some operators' kernels with it.
+        plain = penalty._traits.is_elementwise or is_divisible(penalty, loss.has_one_score)
+        if plain and X.shape[1] * max(X.shape[0], 4 * X.shape[1]) <= _TINY:
+            return Effort.LEAST
+        return Effort.LESS if plain and (ANY_SIZE in self.sizes or not is_sparse(X)) else Effort.FULL
 
     def narrowed(self, problem: Problem, params: PyTree) -> "Automatic":
         if len(self._choices(problem)) == 1:

@@ -100,7 +100,8 @@ def _working_set_sizes(problem: Problem, dtypes: set[Any], mesh: Mesh | None = N
     dense = _SMALL_SET, min(features, _LARGE_SET)
     if mesh is not None or not has_fast_loops() or (is_sparse(X) and X.rows is not None):
         return dense
-    # Between a loss's kinks are narrow valleys, in which only a factorised Hessian finds its way.
-    if is_sparse(X) and X.values.size < _THIN * rows * features and problem.smooth:
+    # A dense Hessian pays where it sums up many full rows, and in the narrow valleys between a loss's kinks.
+    thin = is_sparse(X) and X.values.size < _THIN * rows * features
+    if problem.smooth and (thin or features > max(rows, _LARGE_SET)):
         return (ANY_SIZE,)
     return dense if features <= _LARGE_SET else (*dense, ANY_SIZE)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._centring import Frame
 from jaxprox._numerics import select
 from jaxprox._pytree import PyTree
+from jaxprox._tracing import with_value
 from jaxprox.data._arrays import transposed_times
 from jaxprox.problems._problem import Problem, scores_of
 
@@ -29,7 +30,12 @@ def fit_of(problem: Problem, scores: jax.Array) -> Fit:
 
 
 def scores_at(frame: Frame, params: PyTree) -> jax.Array:
-    return scores_of(frame.problem).predict(frame.inward(params), frame.problem.data[0])
+    loss, X, point = scores_of(frame.problem), frame.problem.data[0], frame.inward(params)
+    if frame.columns is None:
+        return loss.predict(point, X)
+    coef, intercept = loss.split(point, X.shape[1])
+    scores = frame.columns.times(coef)
+    return with_value(loss.predict(point, X), scores if intercept is None else scores + intercept)
 
 
 def line_search(

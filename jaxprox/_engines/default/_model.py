@@ -115,7 +115,9 @@ def minimise_model(
         return new, rise <= 4 * epsilon(point) * jnp.abs(before)
 
     def stay(point: jax.Array) -> tuple[Refined, jax.Array]:
-        return Refined(point, jnp.array(False), jnp.zeros((), point.dtype), jnp.array(False)), jnp.array(False)
+        return Refined(point, jnp.array(False), jnp.zeros((), point.dtype), jnp.array(False)), jnp.array(
+            False
+        )
 
     def play(carry: tuple) -> tuple:
         count, point, length, first, _ = carry

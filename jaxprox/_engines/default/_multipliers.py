@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._cache import Effort
 from jaxprox._engines._base import Engine, Keys, Verdict, Witness
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame
@@ -115,6 +116,9 @@ class Multipliers(Engine):
             Witness(point, working.fit.grads, gap),
             Verdict.open(),
         )
+
+    def effort(self, problem: Problem) -> Effort:
+        return self.inner.effort(problem)
 
     def pack(self, state: Split) -> MultiplierState:
         return MultiplierState(*state[:3], state.inner.state)

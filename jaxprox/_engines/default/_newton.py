@@ -100,7 +100,8 @@ def newton_step(
     chosen: Any = slice(None)
     if size == ANY_SIZE:
         wanted = (coef != 0) | (penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0)
-        model = column_model(columns_of(X), bends, wanted, intercept is not None, ridge, diagonal)
+        columns = columns_of(X) if frame.columns is None else frame.columns
+        model = column_model(columns, bends, wanted, intercept is not None, ridge, diagonal)
         hessian, centre = Gram(None, model.times, model.diagonal.min(), True, model), model.centre
         features = jnp.maximum(model.count, 1)
     else:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxprox._kernel import as_kernel, read, write
+from jaxprox._kernel import as_kernel, read, when, write
 from jaxprox._numerics import epsilon, inner, ratio, select
 from jaxprox._pytree import Node
 from jaxprox.data._columns import Columns
@@ -65,7 +65,9 @@ class ColumnModel(Node):
             following = jnp.where(place < back, place - back + self.count, place - back)
             return following, function(read(self.chosen, place), result)
 
-        return as_kernel(lambda c: lax.fori_loop(jnp.int32(0), self.count, visit, (jnp.int32(0), c))[1], initial)
+        return as_kernel(
+            lambda c: lax.fori_loop(jnp.int32(0), self.count, visit, (jnp.int32(0), c))[1], initial
+        )
 
 
 def column_model(
@@ -89,16 +91,11 @@ def _survey(columns: Columns, bends: jax.Array, wanted: jax.Array) -> tuple[jax.
             found = columns.moments(feature, bends)
             return write(chosen, count, feature), count + 1, *map(write, moments, [feature] * 2, found)
 
-        return _when(read(wanted, feature), enlist, carry)
+        return when(read(wanted, feature), enlist, carry)
 
     zeros = jnp.zeros(len(wanted), bends.dtype)
     start = jnp.zeros(len(wanted), jnp.int32), jnp.int32(0), zeros, zeros
     return as_kernel(lambda carry: lax.fori_loop(jnp.int32(0), jnp.int32(len(wanted)), visit, carry), start)
-
-
-def _when(flag: jax.Array, function: Callable[[Any], Any], carry: Any) -> Any:
-    """A `cond` as a loop of one turn or none, through which XLA passes arrays without copying them."""
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (flag, carry))[1]
 
 
 def _pulls(model: ColumnModel, move: jax.Array) -> jax.Array:
@@ -106,7 +103,7 @@ def _pulls(model: ColumnModel, move: jax.Array) -> jax.Array:
 
     def add(feature: jax.Array, pulls: jax.Array) -> jax.Array:
         step = read(move, feature)
-        return _when(step != 0, lambda pulls: model.columns.add(feature, step, model.bends, pulls), pulls)
+        return when(step != 0, lambda pulls: model.columns.add(feature, step, model.bends, pulls), pulls)
 
     return model._each(add, jnp.zeros_like(model.bends))
 
@@ -114,7 +111,8 @@ def _pulls(model: ColumnModel, move: jax.Array) -> jax.Array:
 def _times(model: ColumnModel, vector: jax.Array) -> jax.Array:
     pulls = _pulls(model, vector)
     products = model._each(
-        lambda feature, found: write(found, feature, model.columns.dot(feature, pulls)), jnp.zeros_like(vector)
+        lambda feature, found: write(found, feature, model.columns.dot(feature, pulls)),
+        jnp.zeros_like(vector),
     )
     return products - model.centre * pulls.sum() + model.ridge * vector
 
@@ -140,10 +138,10 @@ def _sweep(
             gradient = read(slope, feature) + (model.columns.dot(feature, pulls) - centre * total)
             own = jax.tree.map(lambda field: read(field, feature) if jnp.ndim(field) else field, penalty)
             new = own.prox(old - step * gradient, step)
-            pulls = _when(new != old, lambda p: model.columns.add(feature, new - old, model.bends, p), pulls)
+            pulls = when(new != old, lambda p: model.columns.add(feature, new - old, model.bends, p), pulls)
             return write(point, feature, new), pulls, total + (new - old) * centre * mass
 
-        return _when(zeros | (old != 0), minimise, carry)
+        return when(zeros | (old != 0), minimise, carry)
 
     # On columns that share a common part, one fixed order takes ten times as many sweeps.
     return model._each(visit, (x, pulls, pulls.sum()), read(jnp.asarray(_PRIMES), count % len(_PRIMES)))[:2]

@@ -53,7 +53,9 @@ def on_features(penalty: Any, coef: jax.Array, chosen: jax.Array) -> Regularizer
     """The penalty of `coef[chosen]`, up to a constant, while all other coefficients are 0."""
 
     def cut(field: Any) -> Any:
-        return jnp.asarray(field)[chosen] if jnp.ndim(field) == coef.ndim and len(field) == len(coef) else field
+        return (
+            jnp.asarray(field)[chosen] if jnp.ndim(field) == coef.ndim and len(field) == len(coef) else field
+        )
 
     if isinstance(penalty, SortedL1):
         return replace(penalty, weights=penalty.weights[: len(chosen) * coef[0].size])
@@ -63,7 +65,9 @@ def on_features(penalty: Any, coef: jax.Array, chosen: jax.Array) -> Regularizer
     if penalty.groups is not None:
         # A group is renamed after its first chosen feature, so a strength for each feature serves.
         owners, places = _labels(penalty, coef)[chosen], jnp.arange(len(chosen), dtype=jnp.int32)
-        penalty = with_labels(penalty, jnp.full(len(coef), len(chosen), jnp.int32).at[owners].min(places)[owners])
+        penalty = with_labels(
+            penalty, jnp.full(len(coef), len(chosen), jnp.int32).at[owners].min(places)[owners]
+        )
     if jnp.size(penalty.strength) > 1:
         penalty = replace(penalty, strength=jnp.ravel(penalty.strength)[owners])
     else:
@@ -102,7 +106,9 @@ def subset_epoch(
 
     phi = loss.on_coef(on_features(penalty, coef, chosen))
     part = replace(problem, data=(_columns(X, chosen), *targets), regularizer=phi)
-    diagonal = jnp.broadcast_to((bend * squares[chosen]).reshape(-1, *[1] * (coef.ndim - 1)), coef[chosen].shape)
+    diagonal = jnp.broadcast_to(
+        (bend * squares[chosen]).reshape(-1, *[1] * (coef.ndim - 1)), coef[chosen].shape
+    )
     scales = loss.join(diagonal, None if intercept is None else jnp.full_like(intercept, bend))
     known = cut(start), fit._replace(grads=cut(fit.grads)), pace._replace(previous=cut(pace.previous))
     x, pace, length, settled = accelerated_epoch(part, *known, refines, typical, scales)
