@@ -15,9 +15,10 @@ from jaxprox._numerics import epsilon, select
 from jaxprox.prox import Regularizer
 
 _ROUNDS = 3
+# Coordinate steps alone serve while they still promise this share of the objective.
 _NEAR = 1e-8
 _PENALTIES, _STEPS = 12, 25
-_SWEEPS, _PRODUCTS = 200, 200
+_PRODUCTS = 200
 
 
 class Gram(NamedTuple):
@@ -36,9 +37,14 @@ class Gram(NamedTuple):
     def diagonal(self) -> jax.Array:
         return jnp.diagonal(self.matrix) if self.columns is None else self.columns.diagonal
 
-    def along(self, move: jax.Array) -> jax.Array:
-        """The curvature along a move."""
-        return jnp.vdot(move, self.times(move)) if self.columns is None else self.columns.along(move)
+
+class Minimum(NamedTuple):
+    """The new point, a short prox step, whether the old point is `settled`, and the curvature between them."""
+
+    point: jax.Array
+    prox_length: jax.Array
+    settled: jax.Array
+    curvature: jax.Array
 
 
 def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
@@ -77,8 +83,8 @@ def minimise_model(
     start: jax.Array,
     regularizer: Regularizer,
     rounding: Rounding | None,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A point `start + d` with a small `slope @ d + d @ hessian @ d / 2 + phi`, and a short prox step.
+) -> Minimum:
+    """A point `start + d` with a small `slope @ d + d @ hessian @ d / 2 + phi`.
 
     Given the `rounding`, it also follows flat valleys to their end, and says whether `start` is settled.
     """
@@ -92,15 +98,20 @@ def minimise_model(
 
     def improve(point: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
         if columns is not None:
-            origin = None if point is start else point
-            return columns.descend(slope, start, regularizer, origin, _SWEEPS), 0.5 / diagonal.max()
+            return columns.descend(slope, start, regularizer, point)[0], 0.5 / diagonal.max()
         if not elementwise:
             point = _split(matrix, low, model(point)[1], point, regularizer)
         point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), steps, 0.01)
         return point, shortest_step(metric, pace)
 
+    def found(point: jax.Array, length: jax.Array, settled: jax.Array) -> Minimum:
+        return Minimum(point, length, settled, jnp.vdot(point - start, product(point - start)))
+
+    if rounding is None and columns is not None:
+        point, curvature = columns.descend(slope, start, regularizer)
+        return Minimum(point, 0.5 / diagonal.max(), jnp.array(False), curvature)
     if rounding is None:
-        return *improve(start, 1000), jnp.array(False)
+        return found(*improve(start, 1000), jnp.array(False))
     short, limit, far = 1 / (min(len(start), 1024) * metric), 20 + 2 * len(start), jnp.array(False)
     if columns is not None:
         # Each product reads the data, and a Newton step is lost on a point whose zeros are not yet known.
@@ -134,7 +145,7 @@ def minimise_model(
     first = jnp.array(False), jnp.zeros((), start.dtype)
     carry = jnp.int32(0), start, short.min(), first, jnp.array(False)
     _, point, length, (settled, _), _ = jax.lax.while_loop(lambda carry: ~carry[-1], play, carry)
-    return point, length, settled
+    return found(point, length, settled)
 
 
 def _split(

@@ -132,9 +132,8 @@ def newton_step(
     if typical is not None:
         errors = _gradient_error(problem, fit)[chosen] if judges else jnp.zeros_like(start)
         rounding = Rounding(errors, magnitude, typical, eps**0.5 * grain)
-    solution, prox_length, settled = minimise_model(hessian, slope, start, penalty, rounding)
-    move = solution - start
-    expected = hessian.along(move) + pending
+    solution, prox_length, settled, curvature = minimise_model(hessian, slope, start, penalty, rounding)
+    move, expected = solution - start, curvature + pending
     if intercept is not None:
         intercept = intercept - intercept_grad / bends.sum() - jnp.vdot(centre, move)
     if typical is not None:

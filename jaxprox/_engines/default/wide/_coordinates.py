@@ -4,8 +4,9 @@ It forms no matrix, and its working set is a list of any length. So one compiled
 and a sweep costs the nonzeros of that list's columns (as in newGLMNET: Yuan, Ho and Lin, 2012).
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,13 +15,13 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxprox._kernel import as_kernel, read, when, write
-from jaxprox._numerics import epsilon, inner, ratio, select
+from jaxprox._numerics import epsilon, inner, ratio
 from jaxprox._pytree import Node
 from jaxprox.data._columns import Columns
 from jaxprox.prox import Regularizer
 
 # The sweeps end once their moves have shrunk by this factor: a fresh gradient is then worth more.
-_GAIN = 0.1
+_GAIN, _SWEEPS = 0.1, 200
 # Any of these, as a stride through a shorter list, visits each of its places once.
 _PRIMES = np.array(
     [2147483647, 1073741827, 1610612741, 1999999973, 1500000001, 1234567891, 2038074743, 1000000007], np.int32
@@ -30,13 +31,15 @@ _PRIMES = np.array(
 class ColumnModel(Node):
     """The Hessian `C.T @ diag(bends) @ C + diag(ridge)`, where `C` is the columns less their `centre`.
 
-    Only the first `count` features of `chosen` are coupled. Any other has just its `ridge`.
+    Only the first `count` features of `chosen` are coupled. Any other has just its `ridge`. `mass` is the
+    curvature along the intercept, and infinite if there is none.
     """
 
     columns: Columns
     bends: jax.Array
     chosen: jax.Array
     count: jax.Array
+    mass: jax.Array
     centre: jax.Array
     ridge: jax.Array
     diagonal: jax.Array
@@ -44,17 +47,20 @@ class ColumnModel(Node):
     def times(self, vector: jax.Array) -> jax.Array:
         return sequential_vmap(_times)(self, vector)
 
-    def along(self, move: jax.Array) -> jax.Array:
-        """`move @ self.times(move)`, in one pass."""
-        pulls = sequential_vmap(_pulls)(self, move)
-        changes = ratio(pulls, self.bends) - inner(self.centre, move)
-        return inner(changes, self.bends * changes) + inner(move, self.ridge * move)
-
     def descend(
-        self, slope: jax.Array, start: jax.Array, penalty: Regularizer, point: jax.Array | None, limit: int
-    ) -> jax.Array:
-        """Up to `limit` sweeps on the model about `start`, which has that `slope`, from there or `point`."""
-        return sequential_vmap(_descend)(self, slope, start, penalty, point, jnp.int32(limit))
+        self, slope: jax.Array, start: jax.Array, penalty: Regularizer, point: jax.Array | None = None
+    ) -> tuple[jax.Array, jax.Array]:
+        """Lowers the model about `start`, which has that `slope`, from there or from `point`.
+
+        Returns the new point, and the curvature along the way to it from `start`.
+        """
+        new, pulls = sequential_vmap(_descend)(self, slope, start, penalty, point)
+        return new, self._coupling(pulls, pulls) + inner(new - start, self.ridge * (new - start))
+
+    def _coupling(self, pulls: jax.Array, others: jax.Array) -> jax.Array:
+        """The product of two moves in the Hessian without its ridge, from their `_pulls`."""
+        changes = [ratio(one, self.bends) - one.sum() / self.mass for one in (pulls, others)]
+        return inner(changes[0], self.bends * changes[1])
 
     def _each(self, function: Callable[[jax.Array, Any], Any], initial: Any, stride: Any = 1) -> Any:
         """Folds `function(feature, carry)` over the chosen features, in the order of a `stride` among them."""
@@ -75,11 +81,12 @@ def column_model(
 ) -> ColumnModel:
     """The model on the `wanted` features, with a `share` added to its diagonal, which is else `usual`."""
     chosen, count, sums, squares = sequential_vmap(_survey)(columns, bends, wanted)
-    centre, eps = sums / bends.sum() if centres else jnp.zeros_like(sums), epsilon(bends)
+    mass, eps = bends.sum() if centres else jnp.full_like(share, jnp.inf), epsilon(bends)
+    centre = sums / mass
     # The subtraction may leave only rounding, and a step that is too long would diverge.
     bare = jnp.maximum(squares - centre * sums, 64 * eps * squares)
     ridge = jnp.where(bare > 0, (share + 64 * eps**2) * bare, usual)
-    return ColumnModel(columns, bends, chosen, count, centre, ridge, bare + ridge)
+    return ColumnModel(columns, bends, chosen, count, mass, centre, ridge, bare + ridge)
 
 
 def _survey(columns: Columns, bends: jax.Array, wanted: jax.Array) -> tuple[jax.Array, ...]:
@@ -117,34 +124,20 @@ def _times(model: ColumnModel, vector: jax.Array) -> jax.Array:
     return products - model.centre * pulls.sum() + model.ridge * vector
 
 
-def _sweep(
-    model: ColumnModel,
-    slope: jax.Array,
-    penalty: Regularizer,
-    x: jax.Array,
-    pulls: jax.Array,
-    count: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """Minimises over each entry of `x` in turn. The zeros mostly stay, and get only every eighth sweep."""
-    zeros = count % 8 == 0
-    mass = model.bends.sum()
+class _Tally(NamedTuple):
+    """Sums over a sweep, taken as it goes: a pass over all features would cost more than the sweep itself.
 
-    def visit(feature: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        old = read(x, feature)
+    Attributes:
+        total: The sum of the pulls.
+        size: The squared length of the moves, in the Hessian's diagonal.
+        floor: That of the point.
+        rise: A bound on how far the model has risen, but for the term of its columns.
+    """
 
-        def minimise(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            point, pulls, total = carry
-            centre, step = read(model.centre, feature), 1 / read(model.diagonal, feature)
-            gradient = read(slope, feature) + (model.columns.dot(feature, pulls) - centre * total)
-            own = jax.tree.map(lambda field: read(field, feature) if jnp.ndim(field) else field, penalty)
-            new = own.prox(old - step * gradient, step)
-            pulls = when(new != old, lambda p: model.columns.add(feature, new - old, model.bends, p), pulls)
-            return write(point, feature, new), pulls, total + (new - old) * centre * mass
-
-        return when(zeros | (old != 0), minimise, carry)
-
-    # On columns that share a common part, one fixed order takes ten times as many sweeps.
-    return model._each(visit, (x, pulls, pulls.sum()), read(jnp.asarray(_PRIMES), count % len(_PRIMES)))[:2]
+    total: jax.Array
+    size: jax.Array
+    floor: jax.Array
+    rise: jax.Array
 
 
 def _descend(
@@ -153,32 +146,55 @@ def _descend(
     start: jax.Array,
     penalty: Regularizer,
     point: jax.Array | None,
-    limit: jax.Array,
-) -> jax.Array:
-    """Sweeps with momentum, which follows the valleys that correlated columns make."""
-    rho = penalty.weak_convexity
-    convex = isinstance(rho, float) and rho == 0
+) -> tuple[jax.Array, jax.Array]:
+    """Sweeps with momentum, which follows the valleys that correlated columns make.
 
-    def falls(old: tuple[jax.Array, jax.Array], new: tuple[jax.Array, jax.Array]) -> jax.Array:
-        move, change, middle = new[0] - old[0], new[1] - old[1], (new[1] + old[1]) / 2
-        rise = inner(move, slope + model.ridge * (old[0] + move / 2 - start))
-        rise += inner(change, ratio(middle, model.bends) - inner(model.centre, old[0] + move / 2 - start))
-        # A difference of values is soon lost in rounding. The subgradient bounds it, tightly if no sign changes.
-        before, after = penalty.value(old[0]), penalty.value(new[0])
-        difference = after - before + 4 * epsilon(move) * jnp.abs(before)
-        return rise + jnp.minimum(difference, inner(move, penalty.subgradient(new[0]))) <= 0
+    `trail` has each entry after the latest sweep and before it. A sweep that raised the model is not `taken`.
+    """
+    rho, eps, mass = penalty.weak_convexity, epsilon(start), model.bends.sum()
+    convex, zero = isinstance(rho, float) and rho == 0, jnp.zeros((), start.dtype)
+
+    def minimise(feature: jax.Array, momentum: jax.Array, carry: tuple) -> tuple:
+        (now, before), pulls, tally = carry
+        origin, own_slope, centre, ridge, bend = (
+            read(values, feature) for values in (start, slope, model.centre, model.ridge, model.diagonal)
+        )
+        own = jax.tree.map(lambda field: read(field, feature) if jnp.ndim(field) else field, penalty)
+        old = now + momentum * (now - before)
+        coupling = model.columns.dot(feature, pulls) - centre * tally.total
+        new = own.prox(old - (own_slope + ridge * (old - origin) + coupling) / bend, 1 / bend)
+        pulls = when(new != old, lambda p: model.columns.add(feature, new - old, model.bends, p), pulls)
+        rise = (new - now) * (own_slope + ridge * ((new + now) / 2 - origin))
+        if convex:
+            # A difference of values is soon lost in rounding. The subgradient bounds it, tightly off a kink.
+            difference = own.value(new) - own.value(now) + 4 * eps * jnp.abs(own.value(now))
+            rise += jnp.minimum(difference, (new - now) * own.subgradient(new))
+        terms = (new - old) * centre * mass, bend * (new - old) ** 2, bend * old**2, rise
+        return (new, now), pulls, _Tally(*map(jnp.add, tally, terms))
 
     def sweep(carry: tuple) -> tuple:
-        count, now, before, age, first, _ = carry
-        y, pulls = jax.tree.map(lambda a, b: a + age / (age + 3) * (a - b), now, before)
-        new = _sweep(model, slope + model.ridge * (y - start), penalty, y, pulls, count)
-        size, floor = (inner(v, model.diagonal * v) for v in (new[0] - y, 2 * epsilon(y) * y))
-        first = jnp.where(count == 0, size, first)
-        taken = ((age == 0) | falls(now, new)) if convex else jnp.array(True)
-        done = taken & ~(size > _GAIN**2 * first + floor)
-        return count + 1, select(taken, new, now), now, jnp.where(taken & convex, age + 1, 0), first, done
+        count, trail, (now, before), taken, age, first, _ = carry
+        momentum = age / (age + 3)
 
-    now = (start, jnp.zeros_like(model.bends)) if point is None else (point, _pulls(model, point - start))
-    zero = jnp.zeros((), start.dtype)
-    carry = jnp.int32(0), now, now, zero, zero, jnp.array(False)
-    return lax.while_loop(lambda carry: (carry[0] < limit) & ~carry[-1], sweep, carry)[1][0]
+        def visit(feature: jax.Array, carry: tuple) -> tuple:
+            latest, earlier = read(carry[0], feature)
+            pair = jnp.where(taken, latest, earlier), earlier
+            # The zeros mostly stay, and get only every eighth sweep.
+            due = (count % 8 == 0) | (pair[0] != 0) | (earlier != 0)
+            pair, *rest = when(due, functools.partial(minimise, feature, momentum), (pair, *carry[1:]))
+            return write(carry[0], feature, jnp.stack(pair)), *rest
+
+        pulls = now + momentum * (now - before)
+        # On columns that share a common part, one fixed order takes ten times as many sweeps.
+        stride = read(jnp.asarray(_PRIMES), count % len(_PRIMES))
+        trail, pulls, tally = model._each(visit, (trail, pulls, _Tally(pulls.sum(), zero, zero, zero)), stride)
+        first = jnp.where(count == 0, tally.size, first)
+        taken = (age == 0) | (tally.rise + model._coupling(pulls - now, (pulls + now) / 2) <= 0)
+        done = taken & ~(tally.size > _GAIN**2 * first + (2 * eps) ** 2 * tally.floor)
+        age = jnp.where(taken & convex, age + 1, 0)
+        return count + 1, trail, (jnp.where(taken, pulls, now), now), taken, age, first, done
+
+    x, pulls = (start, jnp.zeros_like(model.bends)) if point is None else (point, _pulls(model, point - start))
+    carry = jnp.int32(0), jnp.stack([x, x], 1), (pulls, pulls), jnp.array(True), zero, zero, jnp.array(False)
+    _, trail, (pulls, _), taken, *_ = lax.while_loop(lambda c: (c[0] < _SWEEPS) & ~c[-1], sweep, carry)
+    return jnp.where(taken, trail[:, 0], trail[:, 1]), pulls
