@@ -44,9 +44,19 @@ class _Visit(NamedTuple):
 
 
 def accelerated_epoch(
-    problem: Problem, start: PyTree, fit: Fit, pace: Pace, refines: bool, typical: jax.Array | None
+    problem: Problem,
+    start: PyTree,
+    fit: Fit,
+    pace: Pace,
+    refines: bool,
+    typical: jax.Array | None,
+    scales: PyTree = None,
+    slack: Scalar = 0.0,
 ) -> tuple[PyTree, Pace, jax.Array, jax.Array]:
-    """A point no worse than `start`, whose `fit` is given; the pace; a short prox step; and the verdict."""
+    """A point no worse than `start`, whose `fit` is given; the pace; a short prox step; and the verdict.
+
+    `scales` is about the diagonal of the Hessian, if that is known. A decrease within `slack` counts as none.
+    """
     phi, oracle = problem.regularizer, functools.partial(value_and_gradient, problem._full_loss)
 
     def visit(x: PyTree, loss: jax.Array, grads: PyTree) -> _Visit:
@@ -56,7 +66,7 @@ def accelerated_epoch(
     if kinked is not None and kinked.smoothing is not None:
         # An entry with no residual on a kink has no curvature, until its first step takes one there.
         guide = functools.partial(value_and_gradient, lambda x: kinked.stiffest(start, x, problem.data))
-    scales = equilibrate(guide, start).metric
+    scales = equilibrate(guide, start).metric if scales is None else scales
     metric = scales if phi._traits.is_elementwise else largest(scales)
     x, pace = accelerate(oracle, phi, metric, start, pace, _STEPS, 1e-3)
     first, last, settled = visit(start, fit.loss, fit.grads), visit(x, *oracle(x)), jnp.array(False)
@@ -88,7 +98,7 @@ def accelerated_epoch(
         # Three times the gradient has other rounding errors.
         errors = add_scaled(last.grads, -1 / 3, jax.tree.map(jnp.conj, pull_back(jnp.full_like(value, 3))[0]))
         size = jnp.abs(last.loss) + jnp.abs(last.penalty)
-        rounding = Rounding(errors, size, size if typical is None else typical)
+        rounding = Rounding(errors, size, size if typical is None else typical, slack)
         short = jax.tree.map(lambda d: 0.5 / (like(pace.curvature, d) * d), metric)
         x, settled, _, _ = refine(equilibrate(oracle, x), phi, short, rounding, _PRODUCTS)
         last, pace = approach(x, last, pace)

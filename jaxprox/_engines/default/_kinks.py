@@ -1,24 +1,33 @@
 """The parts `h(c(x))` of an objective that multipliers smooth: a loss with kinks, or a regulariser's term."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxprox._engines.default._accelerated import hessian_product
 from jaxprox._numerics import (
+    add_scaled,
     as_real,
     count_entries,
     entrywise,
     epsilon,
     inner,
     jitter,
+    largest,
+    length,
     mean_size,
+    noise,
+    ratio,
     scaled,
     subtract,
     typical_size,
+    value_and_gradient,
 )
 from jaxprox._pytree import PyTree
-from jaxprox.prox._sums._term import Term, nearest_and_slopes, shift
+from jaxprox.problems._problem import Problem
+from jaxprox.prox._sums._term import Term, envelope, nearest_and_slopes, shift
 
 _SHRINK = 0.3
 # The kinks are rounded off over at least this many roundings of a residual.
@@ -94,10 +103,38 @@ class Kinks(NamedTuple):
             residuals, slopes, jnp.abs(gap) / self.rows, gain / self.rows, sensitivity, pull / steepness
         )
 
-    def next_smoothing(self, old: PyTree, found: Tangent, grain: jax.Array, steps: Any) -> PyTree:
-        """A narrow smoothing closes the gap faster, and takes more `steps` between two updates."""
+    def pace(self, old: PyTree, found: Tangent, grain: jax.Array, steps: Any) -> jax.Array:
+        """The factor for the smoothing. A narrow one closes the gap faster, but takes more `steps`."""
         factor = as_real(jnp.array([_SHRINK, _SHRINK**0.5, 1]), old)[jnp.minimum((steps - 1) // _EASY, 2)]
         # Slopes far below those of `h` show one that is far too wide.
         factor = jnp.where(found.share < _SHRINK, jnp.maximum(found.share, 1e-2), factor)
-        width = as_real(typical_size(entrywise(old, found.slopes)), old)
-        return scaled(jnp.clip(jnp.nan_to_num(_LEAST_WIDTH * grain / width, nan=jnp.inf), factor, 1), old)
+        return self.shrinkage(old, found.slopes, grain, factor)
+
+    def shrinkage(self, smoothing: PyTree, slopes: PyTree, grain: jax.Array, wanted: jax.Array) -> jax.Array:
+        """The `wanted` factor, as far as the smoothing stays well above rounding."""
+        width = as_real(typical_size(entrywise(smoothing, slopes)), smoothing)
+        return jnp.clip(jnp.nan_to_num(_LEAST_WIDTH * grain / width, nan=jnp.inf), wanted, 1)
+
+    def smoothed_value(self, point: PyTree, multipliers: PyTree, smoothing: PyTree) -> jax.Array:
+        return envelope(self.term.outer, shift(self.term.residuals(point), smoothing, multipliers), smoothing)
+
+
+def measure_loss(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+    """A gradient step, at which a curved function shows its scale; the typical curvature; and the greatest."""
+    loss: Any = problem._full_loss
+    if problem._kinked is not None:
+        loss = functools.partial(problem._kinked.stiffest, point, batch=problem.data)
+    grads = value_and_gradient(problem._full_loss, point)[1]
+    product = hessian_product(functools.partial(value_and_gradient, loss), point)[1]
+
+    def power(v: PyTree, _: None) -> tuple[PyTree, tuple[jax.Array, jax.Array]]:
+        image = product(v)
+        return scaled(ratio(as_real(1, v), length(image)), image), (typical_size(image), length(image))
+
+    sizes, lengths = jax.lax.scan(power, noise(jax.tree.map(jnp.ones_like, point), 0), length=12)[1]
+    # A linear loss has no curvature to take its units from.
+    slope, size = typical_size(grads), largest(point)
+    typical = jnp.where(
+        sizes[0] > 0, 2 * sizes[0], jnp.where(slope > 0, slope, 1) / jnp.where(size > 0, size, 1)
+    )
+    return add_scaled(point, -1 / typical, grads), typical, jnp.maximum(1.1 * lengths[-1], typical)

@@ -17,41 +17,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._engines._base import Engine, Keys, Verdict, Witness
+from jaxprox._cache import Effort
+from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame
-from jaxprox._engines.default._kinks import Kinks, Tangent
+from jaxprox._engines.default._kinks import Kinks, Tangent, measure_loss
+from jaxprox._engines.default._saddle import as_saddle_point
+from jaxprox._engines.default._sprint import Runner, Stride, first_stride, sprint
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
-from jaxprox._numerics import (
-    add_scaled,
-    as_real,
-    cast_like,
-    epsilon,
-    largest,
-    noise,
-    select,
-    total,
-    typical_size,
-    value_and_gradient,
-)
+from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total
 from jaxprox._pytree import PyTree, replace
+from jaxprox._tracing import with_value
 from jaxprox.problems._augmented import augmented
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox._sums._pieces import split
+from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.prox._sums._term import Term
+from jaxprox.prox._sums._zeros import has_zeros, snapped
 
 _NEWTON_STEPS = 16
+# An epoch on more entries than this counts as several.
+_LARGE = 2048
 
 
 class MultiplierState(NamedTuple):
     """`point` is the latest iterate, with a centred intercept. The parameters are the best iterate.
 
     `multipliers` and `smoothing` have an entry for the loss, if it has kinks, and then one for each term.
+    `stride` is `None` unless the problem allows a `sprint`.
     """
 
     point: PyTree
     multipliers: list[PyTree]
     smoothing: list[PyTree]
+    epochs: jax.Array
+    stride: Stride | None
     inner: AutomaticState
 
     def _describe(self) -> str:
@@ -68,6 +68,8 @@ class Smoothed(NamedTuple):
     point: PyTree
     multipliers: list[PyTree]
     smoothing: list[PyTree]
+    epochs: jax.Array
+    stride: Stride | None
     inner: Working
     loss: jax.Array
     witness: Witness
@@ -90,28 +92,45 @@ class Multipliers(Engine):
         frame, parts = ready.frame, split(ready.frame.problem.regularizer, params)
         return replace(self, frame=frame, parts=parts, inner=replace(ready, frame=Frame(frame.problem)))
 
+    def effort(self, problem: Problem) -> Effort:
+        return self.inner.effort(problem)
+
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, MultiplierState]:
         self = self.prepare(problem, params)
-        point, own = self.frame.inward(params), self._own
+        point, own, stride = self.frame.inward(params), self._own, None
         zeros = [jax.tree.map(jnp.zeros_like, part.term.residuals(point)) for part in self._kinks]
         # A wide smoothing is the easiest, but without convexity it lets outliers spoil a good start.
         smoothing = [
             part.smoothing_of_width(point, problem._scored is not None) for part in self._kinks[:own]
         ]
         if self.parts.terms:
-            ahead, curvature = _first_step(self._with_smooth_loss(zeros, smoothing), point)
-            smoothing += [part.smoothing_of_curvature(ahead, curvature) for part in self._kinks[own:]]
-        return params, MultiplierState(point, zeros, smoothing, self.inner.start(problem, point)[1])
+            ahead, typical, greatest = measure_loss(self._with_smooth_loss(zeros, smoothing), point)
+            bend = typical
+            if not own and lacks_prox(self.parts, point) is None:
+                stride = first_stride(point, len(zeros), typical, greatest)
+                bend = jnp.where(stride.stalled, typical, greatest)
+            smoothing += [part.smoothing_of_curvature(ahead, bend) for part in self._kinks[own:]]
+        inner = self.inner.start(problem, point)[1]
+        return params, MultiplierState(point, zeros, smoothing, jnp.int32(0), stride, inner)
 
     def unpack(self, problem: Problem, params: PyTree, state: MultiplierState) -> Smoothed:
-        point, multipliers, smoothing, stored = state
-        working = self._smoothed(multipliers, smoothing).unpack(problem, point, stored)
-        witness = self._witness(point, working, self._tangents(point, working, multipliers, smoothing))
-        loss = as_real(self._loss_at(params), point)
-        return Smoothed(point, multipliers, smoothing, working, loss, witness, Verdict.open())
+        point, multipliers, smoothing, *_ = state
+        working = self._smoothed(multipliers, smoothing).unpack(problem, point, state.inner)
+        witness = Witness(
+            point, working.fit.grads, _gap(self._tangents(point, working, multipliers, smoothing))
+        )
+        return Smoothed(*state[:5], working, as_real(self._loss_at(params), point), witness, Verdict.open())
 
     def pack(self, state: Smoothed) -> MultiplierState:
-        return MultiplierState(*state[:3], state.inner.state)
+        return MultiplierState(*state[:5], state.inner.state)
+
+    def solution(self, problem: Problem, params: PyTree, state: MultiplierState) -> PyTree | None:
+        if not problem.smooth:
+            return None
+        self = self.prepare(problem, params)
+        point = self.frame.inward(params)
+        point = as_saddle_point(self.frame.problem, self.parts, point, state.multipliers, state.smoothing)
+        return jax.tree.map(with_value, self.frame.outward(point), params)
 
     def loss_and_gradient(
         self, problem: Problem, params: PyTree, state: Smoothed
@@ -129,18 +148,17 @@ class Multipliers(Engine):
 
     def epoch(self, problem: Problem, params: PyTree, state: Smoothed, keys: Keys) -> tuple[PyTree, Smoothed]:
         grains = [part.grain(state.point, state.point) for part in self._kinks]
-        point, working, found, steps, ready = self._descend(state, grains, keys)
+        slack = self._slack(state, problem.regularizer.value(params))
+        state, (point, working, found, steps, ready) = self._advance(state, grains, slack, keys)
         parts = zip(self._kinks, state.smoothing, found, grains, strict=True)
-        smoothing = [part.next_smoothing(*known, steps) for part, *known in parts]
-        multipliers, smoothing = select(
-            ready, ([one.slopes for one in found], smoothing), (state.multipliers, state.smoothing)
-        )
+        factors = [jnp.where(ready, part.pace(*known, steps), 1) for part, *known in parts]
+        multipliers = select(ready, [one.slopes for one in found], state.multipliers)
+        smoothing, stride = list(map(scaled, factors, state.smoothing)), state.stride
+        if stride is not None:
+            stride = stride._replace(bends=stride.bends / jnp.stack(factors))
 
-        new, gap, floor = (
-            self.frame.outward(self._with_zeros(point, state)),
-            _gap(found),
-            _floor(found, grains),
-        )
+        gap, floor = _gap(found), _floor(found, grains)
+        new = self.frame.outward(self._with_zeros(point, state, gap))
         loss = exact = as_real(self._loss_at(new), point)
         if self._own:
             exact = as_real(self._kinks[0].term.outer.value(found[0].residuals) / self._kinks[0].rows, point)
@@ -151,22 +169,73 @@ class Multipliers(Engine):
         lost = jnp.maximum(loss - exact, 0)
         vanishes = size <= _floor(found, [part.grain(point, new) for part in self._kinks])
         certain = vanishes | (gap + lost <= 4 * OBJECTIVE_SHARE * size)
-        settled = working.verdict.settled & (gap <= floor) & certain & jnp.isfinite(penalty)
+        settled = working.verdict.settled & (gap <= floor + slack) & certain & jnp.isfinite(penalty)
         settled = settled if self.judges else jnp.array(False)
         rise = loss - state.loss + penalty - problem.regularizer.value(params)
         # A constraint is approached from outside, where the objective is infinite.
         worse = (rise > floor + 4 * epsilon(point) * size) & ~settled
         params, loss = select(worse, (params, state.loss), (new, loss))
 
-        verdict, witness = Verdict(settled, working.verdict.failed), self._witness(point, working, found)
+        verdict, witness = Verdict(settled, working.verdict.failed), Witness(point, working.fit.grads, gap)
         working = self._smoothed(multipliers, smoothing).refit(point, working)
-        return params, Smoothed(point, multipliers, smoothing, working, loss, witness, verdict)
+        return params, Smoothed(
+            point, multipliers, smoothing, state.epochs + 1, stride, working, loss, witness, verdict
+        )
+
+    def _slack(self, state: Smoothed, penalty: jax.Array) -> Any:
+        """What the objective may miss its least by, beyond rounding. It grows with the work done, to a limit.
+
+        Where a curved norm vanishes, as that of an image's gradient does, no method gets to rounding soon.
+        """
+        if not self.parts.terms:
+            return 0.0
+        work = as_real(state.epochs + 1, state.loss) * max(1, count_entries(state.point) / _LARGE)
+        share = (1e-7 if epsilon(state.point) < 1e-10 else 1e-5) * 10 ** jnp.minimum((work - 40) / 8, 0)
+        return share * (jnp.abs(state.loss) + jnp.nan_to_num(jnp.abs(as_real(penalty, state.loss)), posinf=0))
+
+    def _is_closed(
+        self, point: PyTree, found: list[Tangent], grains: list[jax.Array], slack: Any
+    ) -> jax.Array:
+        met = [
+            jnp.isfinite(term.value(point)) for term in self.parts.terms if not term.outer._traits.is_finite
+        ]
+        return jnp.stack([_gap(found) <= (_floor(found, grains) + slack) / 2, *met]).all()
+
+    def _advance(
+        self, state: Smoothed, grains: list[jax.Array], slack: Any, keys: Keys
+    ) -> tuple[Smoothed, tuple]:
+        """A sprint if there is one, and the results of `_descend` unless the sprint is still gaining."""
+        if state.stride is None:
+            return state, self._descend(state, grains, slack, keys)
+
+        def is_closed(now: Runner) -> jax.Array:
+            found = self._tangents(now.point, state.inner, now.multipliers, now.smoothing)
+            return self._is_closed(now.point, found, grains, slack)
+
+        first = Runner(state.point, state.multipliers, state.smoothing, state.stride)
+        now, over = sprint(self.frame.problem, self.parts, first, is_closed)
+        working = self._smoothed(now.multipliers, now.smoothing).refit(now.point, state.inner)
+        state = state._replace(**now._asdict(), inner=working._replace(verdict=Verdict.open()))
+
+        def rest() -> tuple:
+            found = self._tangents(now.point, working, now.multipliers, now.smoothing)
+            return now.point, state.inner, found, jnp.int32(1), jnp.array(False)
+
+        def descend() -> tuple:
+            fresh = working.state._replace(
+                pace=working.state.pace._replace(age=0 * now.stride.age, previous=now.point)
+            )
+            inner = working._replace(state=select(jnp.isinf(now.stride.curvature), working.state, fresh))
+            return select(over, self._descend(state._replace(inner=inner), grains, slack, keys), rest())
+
+        results = jax.lax.cond(in_any_trial(over), descend, rest)
+        return state._replace(stride=select(over, now.stride.at_rest(results[0]), now.stride)), results
 
     def _descend(
-        self, state: Smoothed, grains: list[jax.Array], keys: Keys
+        self, state: Smoothed, grains: list[jax.Array], slack: Any, keys: Keys
     ) -> tuple[PyTree, Working, list[Tangent], Any, Any]:
         """Inner epochs, until less is left of the smooth problem than new multipliers would gain."""
-        engine = self._smoothed(state.multipliers, state.smoothing)
+        engine = replace(self._smoothed(state.multipliers, state.smoothing), slack=slack)
         tangents = functools.partial(self._tangents, multipliers=state.multipliers, smoothing=state.smoothing)
 
         def step(carry: tuple) -> tuple:
@@ -176,12 +245,12 @@ class Multipliers(Engine):
             found = tangents(point, working)
             near = working.progress <= 0.3 * total([one.gain for one in found], point)
             # Once the gap is closed, new multipliers would only keep the smooth problem from settling.
-            near &= _gap(found) > _floor(found, grains) / 2
+            near &= ~self._is_closed(point, found, grains, slack)
             return point, working, found, count + 1, working.verdict.settled | near
 
         def goes_on(carry: tuple) -> jax.Array:
             # An accelerated epoch is a hundred steps already.
-            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
+            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.rows > 0, _NEWTON_STEPS, 1))
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangents, state.point, state.inner))
         return jax.lax.while_loop(
@@ -208,11 +277,23 @@ class Multipliers(Engine):
             residuals[0] = scores_of(problem).departures(working.fit.scores, *problem.data[1:])
         return list(map(Kinks.tangent, self._kinks, residuals, multipliers, smoothing))
 
-    def _witness(self, point: PyTree, working: Working, found: list[Tangent]) -> Witness:
-        return Witness(point, working.fit.grads, _gap(found))
+    def _with_zeros(self, point: PyTree, state: Smoothed, gap: jax.Array) -> PyTree:
+        """The point with as many near zeros made exact as leave its objective within the `gap`."""
+        if not (self.parts.terms and has_zeros(self.parts)):
+            return point
+        known = state.smoothing[self._own :], state.multipliers[self._own :]
+        reaches = (0, 1e-9, 1e-7, 1e-5) if epsilon(point) < 1e-10 else (0, 1e-6, 1e-5, 1e-4)
 
-    def _with_zeros(self, point: PyTree, state: Smoothed) -> PyTree:
-        return point
+        def attempt(best: tuple[PyTree, jax.Array], rung: jax.Array) -> tuple[tuple[PyTree, jax.Array], None]:
+            new = snapped(self.parts, point, *known, *rung)
+            value = as_real(self.frame.problem.objective(new), point)
+            allowed = jnp.where(rung[0] == 0, value + gap + 2 * epsilon(point) * jnp.abs(value), best[1])
+            taken = (rung[0] == 0) | ((value <= allowed) & jnp.isfinite(value))
+            return (select(taken, new, best[0]), allowed), None
+
+        return jax.lax.scan(
+            attempt, (point, gap), as_real(np.transpose([(0, 1e-6, 1e-4, 1e-2), reaches]), point)
+        )[0][0]
 
     def _loss_at(self, params: PyTree) -> jax.Array:
         return self.frame.problem._full_loss(self.frame.inward(params))
@@ -241,19 +322,3 @@ def _floor(found: list[Tangent], grains: list[jax.Array]) -> jax.Array:
     return functools.reduce(
         jnp.add, [one.sensitivity * grain for one, grain in zip(found, grains, strict=True)]
     )
-
-
-def _first_step(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array]:
-    """A gradient step on the loss, at which a curved function shows its scale, and the loss's curvature."""
-    loss = problem._full_loss
-    if problem._kinked is not None:
-        loss = functools.partial(problem._kinked.stiffest, point, batch=problem.data)
-    grads = value_and_gradient(problem._full_loss, point)[1]
-    pull_back = jax.vjp(lambda x: value_and_gradient(loss, x)[1], point)[1]
-    curvature = 2 * typical_size(pull_back(cast_like(noise(jax.tree.map(jnp.ones_like, point), 0), point)))
-    # A linear loss has no curvature to take its units from.
-    slope, size = typical_size(grads), largest(point)
-    curvature = jnp.where(
-        curvature > 0, curvature, jnp.where(slope > 0, slope, 1) / jnp.where(size > 0, size, 1)
-    )
-    return add_scaled(point, -1 / curvature, grads), curvature

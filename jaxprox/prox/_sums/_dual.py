@@ -25,10 +25,11 @@ from jaxprox._numerics import (
     total,
 )
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox._tracing import scale_derivative, with_value
+from jaxprox._tracing import scale_derivative
 from jaxprox.prox._routines._dykstra import default_accuracy, repeat, with_derivatives
 from jaxprox.prox._sums._pieces import Split
-from jaxprox.prox._sums._term import firm_shift, leeway, rough_slopes, shift, zeros_of
+from jaxprox.prox._sums._term import leeway, rough_slopes, shift
+from jaxprox.prox._sums._zeros import firm_shift, snapped
 
 # Steps between two tests, which cost more than a step.
 _BLOCK = 10
@@ -94,20 +95,8 @@ def dual_prox(
         limit,
     )
     y, reached = point(pulls), found <= 4 * enough
-    for term, width, pull in zip(fixed, widths, lax.stop_gradient(pulls), strict=True):
-        if term.selects:
-            flags = zeros_of(
-                term,
-                lax.stop_gradient(y),
-                width,
-                pull,
-                64 * jnp.maximum(found, 4 * epsilon(x)),
-                lax.stop_gradient(step),
-            )
-            snapped = lax.stop_gradient(
-                base.prox(jax.tree.map(lambda v, zero: jnp.where(zero, 0, v), y, flags), 0.0)
-            )
-            y = jax.tree.map(with_value, y, snapped)
+    slip = jnp.clip(found, 4 * epsilon(x), leeway(x))
+    y = snapped(parts, y, widths, pulls, 64 * slip, 4 * slip, step)
     known = jnp.where(reached, 1, jnp.nan)
     return jax.tree.map(
         lambda leaf: scale_derivative(leaf, known.astype(leaf.dtype)), y

@@ -183,28 +183,3 @@ def _envelope(outer: Regularizer, smoothing: PyTree, shifted: PyTree) -> jax.Arr
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
     outer, smoothing, shifted = primals
     return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
-
-
-def firm_shift(
-    term: Term, x: PyTree, smoothing: PyTree, multipliers: PyTree, margin: Scalar, step: Scalar = 1
-) -> PyTree:
-    """The `shift`, drawn into each zero of the prox that it misses by no more than a `margin`.
-
-    Where several multipliers prove the same zero, a search tends to end at one that barely does.
-    """
-    residuals = term.residuals(x)
-    plain = shift(residuals, smoothing, multipliers)
-    inside = shift(residuals, smoothing, scaled(1 - margin, multipliers))
-    nearest = jax.lax.stop_gradient(term.outer.prox(inside, scaled(step, smoothing)))
-    return jax.tree.map(lambda q, r, p: with_value(q, jnp.where(p == 0, r, q)), plain, inside, nearest)
-
-
-def zeros_of(
-    term: Term, x: PyTree, smoothing: PyTree, multipliers: PyTree, margin: Scalar, step: Scalar = 1
-) -> PyTree:
-    """Flags for the entries of `x` that a term which `selects` them sets to 0, within a `margin`."""
-    residuals, pull = term.linearize(x)
-    nearest = term.outer.prox(
-        shift(residuals, smoothing, multipliers), scaled(step * (1 + margin), smoothing)
-    )
-    return jax.tree.map(lambda count: count != 0, pull(jax.tree.map(lambda p: p == 0, nearest)))

@@ -1,0 +1,165 @@
+"""A matrix read one column at a time, by loops that can be part of a kernel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from jaxprox._kernel import as_kernel, read, when, write
+from jaxprox._pytree import Node, replace
+from jaxprox._tracing import with_value
+from jaxprox.data._sparse import SparseRows, gather
+
+# A turn of a loop costs as much as several entries, and most columns of text have few.
+_TILE = 8
+
+
+class DenseColumns(Node):
+    transposed: jax.Array
+
+    def dot(self, column: jax.Array, vector: jax.Array) -> jax.Array:
+        return jnp.dot(read(self.transposed, column), vector, precision="highest")
+
+    def moments(self, column: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The weighted sums of a column's entries and of their squares."""
+        return self.dot(column, weights), self.dot(column, weights * read(self.transposed, column))
+
+    def add(self, column: jax.Array, factor: jax.Array, weights: jax.Array, total: jax.Array) -> jax.Array:
+        """`total + factor * weights * X[:, column]`."""
+        return total + factor * weights * read(self.transposed, column)
+
+    def times(self, coef: jax.Array) -> jax.Array:
+        """`X @ coef` from just the columns whose coefficient is not 0. It has no derivative."""
+        return sequential_vmap(_combine)(*lax.stop_gradient((self.transposed, coef)))
+
+
+class SparseColumns(Node):
+    """Column `j` has the entries from `starts[j]` to before `starts[j + 1]`."""
+
+    starts: jax.Array
+    rows: jax.Array
+    values: jax.Array
+
+    def dot(self, column: jax.Array, vector: jax.Array) -> jax.Array:
+        def add(total: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
+            return total + jnp.sum(values * gather(vector, rows))
+
+        return self._fold(column, add, jnp.zeros((), vector.dtype))
+
+    def moments(self, column: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def add(sums: tuple[jax.Array, jax.Array], rows: jax.Array, values: jax.Array) -> tuple:
+            terms = values * gather(weights, rows)
+            return sums[0] + jnp.sum(terms), sums[1] + jnp.sum(terms * values)
+
+        return self._fold(column, add, (jnp.zeros((), weights.dtype),) * 2)
+
+    def add(self, column: jax.Array, factor: jax.Array, weights: jax.Array, total: jax.Array) -> jax.Array:
+        def add(total: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
+            terms = factor * values * gather(weights, rows)
+            for entry in range(_TILE):  # a scatter cannot be part of a kernel
+                total = write(total, rows[entry], read(total, rows[entry]) + terms[entry])
+            return total
+
+        return self._fold(column, add, total)
+
+    def _fold(self, column: jax.Array, function: Callable[..., Any], initial: Any) -> Any:
+        """Folds `function(carry, rows, values)` over a column's tiles. The last is filled with zeros."""
+        stop = read(self.starts, column + 1)
+
+        def tile(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
+            at, result = carry
+            rows, values = (
+                lax.dynamic_slice_in_dim(array, at, _TILE, allow_negative_indices=False)
+                for array in (self.rows, self.values)
+            )
+            values = jnp.where(jnp.arange(_TILE, dtype=at.dtype) < stop - at, values, 0)
+            return at + _TILE, function(result, rows, values)
+
+        return lax.while_loop(lambda carry: carry[0] < stop, tile, (read(self.starts, column), initial))[1]
+
+
+Columns = DenseColumns | SparseColumns
+
+
+class IndexedRows(SparseRows):
+    """A whole sparse matrix with a copy `by_column`, from which `X.T @ v` needs no scatter.
+
+    It is for reading: of the members that change entries, only `squared` keeps the copy up to date.
+    """
+
+    by_column: SparseColumns
+
+    @classmethod
+    def of(cls, X: SparseRows) -> "IndexedRows":
+        return cls(**vars(X), by_column=sequential_vmap(_sort_by_column)(lax.stop_gradient(X)))
+
+    def squared(self) -> "IndexedRows":
+        return replace(
+            self, values=self.values**2, by_column=replace(self.by_column, values=self.by_column.values**2)
+        )
+
+    def transposed_times(self, other: jax.Array) -> jax.Array:
+        scattered = super().transposed_times(other)
+        if self.rows is not None or other.ndim > 1:
+            return scattered
+        # The scatter only carries the derivative.
+        return with_value(scattered, sequential_vmap(_dots)(self.by_column, lax.stop_gradient(other)))
+
+
+def columns_of(X: Any) -> Columns:
+    """The columns of a dense array or of `IndexedRows`."""
+    return X.by_column if isinstance(X, IndexedRows) else DenseColumns(X.T)
+
+
+def _combine(columns: jax.Array, coef: jax.Array) -> jax.Array:
+    def add(column: jax.Array, total: jax.Array) -> jax.Array:
+        factor = read(coef, column)
+        return when(factor != 0, lambda total: total + factor * read(columns, column), total)
+
+    return as_kernel(lambda total: _for_each(len(coef), add, total), jnp.zeros_like(columns[0]))
+
+
+def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:
+    def loop() -> jax.Array:
+        def dot(column: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            return column + 1, columns.dot(column, vector)
+
+        return lax.scan(dot, jnp.int32(0), length=len(columns.starts) - 1)[1]
+
+    return as_kernel(loop)
+
+
+def _sort_by_column(X: SparseRows) -> SparseColumns:
+    """A counting sort. XLA's own sort would take longer than a fit."""
+    size, width, bins = X.values.size, X.values.shape[1], X.features + 1
+    # The zeros that fill the tiles go to a further column.
+    keys = jnp.where(X.values != 0, X.columns, X.features).astype(jnp.uint32).ravel()
+    entries = X.values.ravel()
+
+    def rank(entry: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        seen, counts, ranks = carry
+        counts = write(counts, read(keys, entry), seen + 1)
+        # The next count is read a turn ahead. A read before the write would make XLA copy the whole array.
+        return read(counts, read(keys, entry + 1)), counts, write(ranks, entry, seen)
+
+    def sort(counts: jax.Array, ranks: jax.Array, rows: jax.Array, values: jax.Array) -> SparseColumns:
+        _, counts, ranks = _for_each(size, rank, (jnp.int32(0), counts, ranks))
+        starts = lax.scan(lambda before, count: (before + count, before), jnp.int32(0), counts)[1]
+
+        def place(entry: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            at = (read(starts, read(keys, entry)) + read(ranks, entry)).astype(jnp.uint32)
+            row = read(X.owners, lax.div(entry, jnp.uint32(width))).astype(rows.dtype)
+            return write(found[0], at, row), write(found[1], at, read(entries, entry))
+
+        return SparseColumns(starts, *_for_each(size, place, (rows, values)))
+
+    empty = jnp.zeros(size + _TILE, jnp.uint32), jnp.zeros(size + _TILE, X.dtype)
+    return as_kernel(sort, jnp.zeros(bins, jnp.int32), jnp.zeros(size, jnp.int32), *empty)
+
+
+def _for_each(size: int, function: Callable[[jax.Array, Any], Any], initial: Any) -> Any:
+    """With unsigned indices, which XLA need not clamp from below."""
+    return lax.fori_loop(jnp.uint32(0), jnp.uint32(size), function, initial)
