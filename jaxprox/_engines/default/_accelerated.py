@@ -103,6 +103,12 @@ def shortest_step(metric: PyTree, pace: Pace) -> jax.Array:
     return 0.5 / (pace.curvature * largest(metric))
 
 
+def hessian_product(oracle: Oracle, x: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """The gradient at `x`, and the product with the Hessian there. JAX transposes without conjugating."""
+    grads, pull_back = jax.vjp(lambda point: oracle(point)[1], x)
+    return grads, lambda v: jax.tree.map(jnp.conj, pull_back(cast_like(jax.tree.map(jnp.conj, v), x))[0])
+
+
 def equilibrate(oracle: Oracle, x: PyTree) -> Expansion:
     """The Hessian `H` at `x`, and a metric `D` in which the rows of `D^-1/2 H D^-1/2` have about unit length.
 
@@ -110,12 +116,7 @@ def equilibrate(oracle: Oracle, x: PyTree) -> Expansion:
     scales in the logarithm (Bradley and Murray's matrix-free form of Ruiz's equilibration). The vectors are
     always the same, so that the metric changes only when the Hessian does.
     """
-    grads, pull_back = jax.vjp(lambda point: oracle(point)[1], x)
-    vector, unravel = ravel(x)
-
-    def product(v: PyTree) -> PyTree:
-        # JAX transposes without conjugating.
-        return jax.tree.map(jnp.conj, pull_back(cast_like(jax.tree.map(jnp.conj, v), x))[0])
+    (grads, product), (vector, unravel) = hessian_product(oracle, x), ravel(x)
 
     def rescale(metric: PyTree, key: jax.Array) -> tuple[PyTree, None]:
         def probe(key: jax.Array) -> PyTree:
