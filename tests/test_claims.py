@@ -1,5 +1,7 @@
 """What the papers claim, at sizes that take seconds. docs/reproductions.md has the full experiments."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -250,11 +252,9 @@ def test_pgsg_with_the_uniform_mean_levels_off_where_the_papers_table_does(d, tr
 def test_two_phases_lower_the_mean_and_the_variance_of_pgsg():
     options = {"inner_steps": 1000, "outer_steps": 150, "copies": 5, "final_steps": 5000, "metrics": {}}
     options |= {"prox_step": GAMMA, "weak_convexity": 0.5 / GAMMA, "average": "uniform"}
-    one, two = [], []
+    both_phases, one, two = jax.jit(functools.partial(jp.two_phase_pgsg, **options)), [], []
     for planted, key in phase_trials(50, 30):
         one.append(uniform_pgsg(planted, planted.start, 1000, key).state.stationarity)
-        two.append(
-            jp.two_phase_pgsg(planted.problem, planted.start, key=key, **options).state.stationarity.min()
-        )
+        two.append(both_phases(planted.problem, planted.start, key=key).state.stationarity.min())
     assert np.mean(two) == pytest.approx(1.034, rel=0.15)  # the paper's figure
     assert np.mean(two) < np.mean(one) and np.var(two) < np.var(one)

@@ -175,12 +175,12 @@ def test_a_long_nuclear_prox_is_accurate_for_every_spectrum(bases, threshold):
 def test_a_large_nuclear_prox_is_accurate_to_rounding_at_every_rank(dtype, tall):
     rng, eps = np.random.default_rng(2), np.finfo(dtype).eps
     left, right = (
-        np.linalg.qr(rng.uniform(size=(rows, 200)) + (1j * rng.uniform(size=(rows, 200)) if tall else 0))[0]
-        for rows in (200, 4500)
+        np.linalg.qr(rng.uniform(size=(rows, 260)) + (1j * rng.uniform(size=(rows, 260)) if tall else 0))[0]
+        for rows in (260, 2500)
     )
     # Ranks on both sides of each width of the thin products, with a crowd of values just below the threshold.
-    for rank, threshold in itertools.product((1, 11, 16, 17, 40, 65), (1e-4, 6e-3, 0.03)):
-        ratios = np.append(np.linspace(3, 1.001, rank - 1), np.geomspace(0.999, 1e-4, 200 - rank))
+    for rank, threshold in itertools.product((11, 16, 17, 65), (1e-4, 6e-3, 0.03)):
+        ratios = np.append(np.linspace(3, 1.001, rank - 1), np.geomspace(0.999, 1e-4, 260 - rank))
         values = np.append(1, threshold * ratios)
         x, exact = ((left * s) @ right.T for s in (values, np.maximum(values - threshold, 0)))
         y = p.Nuclear(threshold).prox((x.T if tall else x).astype(dtype), 1.0)

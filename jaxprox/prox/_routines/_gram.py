@@ -14,12 +14,12 @@ from jaxprox.prox._routines._spectral import Change, adjoint, dot, guarded, quot
 
 _RESOLVED = 0.05
 """One Gram matrix gives the singular values above this share of the largest to about 100 roundings."""
-_SLAB, _BANDS = 2048, 4
+_SLAB, _BANDS, _LEAST_BAND = 2048, 4, 64
 
 
 def _is_large(matrix: jax.Array) -> bool:
     """Whether products that skip needless work repay their longer compilation."""
-    return matrix.size * min(matrix.shape) >= 2**27 and min(matrix.shape) >= 48
+    return matrix.size * min(matrix.shape) >= 2**27
 
 
 def _widths(matrix: jax.Array) -> list[int]:
@@ -45,12 +45,12 @@ def _gram(matrix: jax.Array, prepare: Callable[[jax.Array], jax.Array] = lambda 
     """The Gram matrix of the shorter side of `prepare(matrix)`, which may act on a slab at a time.
 
     XLA has no symmetric product. On a CPU the blocks of one triangle cost less, if they are cut from a slab
-    that stays in the cache. `prepare` then needs no copy of the matrix either.
+    that stays in the cache and are not too narrow. `prepare` then needs no copy of the matrix either.
     """
     axis = _long_axis(matrix)
-    if not (_is_large(matrix) and jax.default_backend() == "cpu"):
-        return _cross(*[prepare(matrix)] * 2, axis)
     length, side = matrix.shape[axis], matrix.shape[1 - axis]
+    if not (_is_large(matrix) and side >= _LEAST_BAND * _BANDS and jax.default_backend() == "cpu"):
+        return _cross(*[prepare(matrix)] * 2, axis)
     size, edges = min(length, _SLAB), [*range(0, side, 16 * -(-side // (16 * _BANDS))), side]
 
     def triangle(index: Any) -> list[list[jax.Array]]:
@@ -157,7 +157,7 @@ def _first_that_holds(ways: list[tuple[jax.Array, Callable[[], Any]]], otherwise
 
 
 def rescale(matrix: jax.Array, vectors: jax.Array, ratios: jax.Array, same: jax.Array) -> jax.Array:
-    """The matrix with its part along each vector times a ratio, or as it is if it is to stay the `same`.
+    """The matrix with its part along each vector times a ratio, or unchanged if `same`.
 
     The cost follows the number of ratios that are not 0.
     """
