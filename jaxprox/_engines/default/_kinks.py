@@ -41,6 +41,7 @@ class Tangent(NamedTuple):
 
     Attributes:
         gap: A bound on how far the part lies above it.
+        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is larger.
         gain: About twice what the dual objective gains if the multipliers become the slopes.
         sensitivity: A bound on the part's change, if the residuals change by 1 on average.
         share: The size of the slopes over that of a subgradient at the residuals.
@@ -49,6 +50,7 @@ class Tangent(NamedTuple):
     residuals: PyTree
     slopes: PyTree
     gap: jax.Array
+    miss: jax.Array
     gain: jax.Array
     sensitivity: jax.Array
     share: jax.Array
@@ -99,9 +101,9 @@ class Kinks(NamedTuple):
         )
         steepness = jnp.maximum(steep, pull)
         sensitivity = 4 * steepness * (count_entries(slopes) / self.rows)
-        return Tangent(
-            residuals, slopes, jnp.abs(gap) / self.rows, gain / self.rows, sensitivity, pull / steepness
-        )
+        first = as_real(inner(*(jax.tree.map(jnp.abs, tree) for tree in (slopes, miss))), smoothing)
+        gap, first, gain = (value / self.rows for value in (jnp.abs(gap), first, gain))
+        return Tangent(residuals, slopes, gap, jnp.maximum(gap, first), gain, sensitivity, pull / steepness)
 
     def pace(self, old: PyTree, found: Tangent, grain: jax.Array, steps: Any) -> jax.Array:
         """The factor for the smoothing. A narrow one closes the gap faster, but takes more `steps`."""

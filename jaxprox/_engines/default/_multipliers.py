@@ -169,7 +169,9 @@ class Multipliers(Engine):
         lost = jnp.maximum(loss - exact, 0)
         vanishes = size <= _floor(found, [part.grain(point, new) for part in self._kinks])
         certain = vanishes | (gap + lost <= 4 * OBJECTIVE_SHARE * size)
-        settled = working.verdict.settled & (gap <= floor + slack) & certain & jnp.isfinite(penalty)
+        settled = (
+            working.verdict.settled & self._is_within(found, floor, slack) & certain & jnp.isfinite(penalty)
+        )
         settled = settled if self.judges else jnp.array(False)
         rise = loss - state.loss + penalty - problem.regularizer.value(params)
         # A constraint is approached from outside, where the objective is infinite.
@@ -193,13 +195,17 @@ class Multipliers(Engine):
         share = (1e-7 if epsilon(state.point) < 1e-10 else 1e-5) * 10 ** jnp.minimum((work - 40) / 8, 0)
         return share * (jnp.abs(state.loss) + jnp.nan_to_num(jnp.abs(as_real(penalty, state.loss)), posinf=0))
 
+    def _is_within(self, found: list[Tangent], floor: jax.Array, slack: Any) -> jax.Array:
+        misses = [one.gap for one in found[: self._own]] + [one.miss for one in found[self._own :]]
+        return (total(misses, floor) <= floor) | (_gap(found) < slack)
+
     def _is_closed(
         self, point: PyTree, found: list[Tangent], grains: list[jax.Array], slack: Any
     ) -> jax.Array:
         met = [
             jnp.isfinite(term.value(point)) for term in self.parts.terms if not term.outer._traits.is_finite
         ]
-        return jnp.stack([_gap(found) <= (_floor(found, grains) + slack) / 2, *met]).all()
+        return jnp.stack([self._is_within(found, _floor(found, grains) / 2, slack / 2), *met]).all()
 
     def _advance(
         self, state: Smoothed, grains: list[jax.Array], slack: Any, keys: Keys

@@ -35,7 +35,7 @@ _BLOCK = 10
 # An epoch's steps: about this many entries' worth, within these limits.
 _ENTRIES, _LEAST_STEPS, _MOST_STEPS = 2**22, 100, 10_000
 # A smoothing shrinks by this factor whenever an update leaves more than that share of its term's miss.
-_SHRINK, _ENOUGH = 0.5, 0.3
+_SHRINK, _ENOUGH = 0.5, 0.6
 
 
 class Stride(NamedTuple):
@@ -64,11 +64,13 @@ class Stride(NamedTuple):
         return self._replace(origin=point, steps=zero, previous=point, age=zero)
 
     @property
+    def sweeps(self) -> jax.Array:
+        """The `steps`, in units of those that the smoothing alone needs to shrink an error by a factor."""
+        return self.steps / jnp.sqrt(1 + self.bends.sum() / self.curvature)
+
+    @property
     def stalled(self) -> jax.Array:
-        """Whether the steps have taken far longer than the smoothing explains."""
-        return jnp.isinf(self.curvature) | (
-            self.steps > 200 * jnp.sqrt(1 + self.bends.sum() / self.curvature)
-        )
+        return jnp.isinf(self.curvature) | (self.sweeps > 200)
 
 
 def first_stride(point: PyTree, terms: int, typical: jax.Array, greatest: jax.Array) -> Stride:
@@ -142,9 +144,9 @@ def sprint(
         gains = jnp.stack(
             [as_real(inner(change, entrywise(width, change)), left) for change, width in changes]
         )
-        now, closed = jax.lax.cond(
-            left <= 3 * total(gains, left), lambda: update(now, found, gains), lambda: (now, jnp.array(False))
-        )
+        # At first the slow errors have not begun to move, and the estimate misses them.
+        ready = (left <= 3 * total(gains, left)) & (now.stride.sweeps >= 2)
+        now, closed = jax.lax.cond(ready, lambda: update(now, found, gains), lambda: (now, jnp.array(False)))
         return count + 1, now, closed | ~jnp.isfinite(left)
 
     def goes_on(carry: tuple[Any, Runner, jax.Array]) -> jax.Array:
