@@ -1,12 +1,11 @@
 """Stochastic and incremental proximal methods for JAX, as optax transformations."""
 
-from jaxprox import _moved, data, measures, plot, problems, prox, schedules
+from jaxprox import _moved, data, measures, networks, plot, problems, prox, schedules
 from jaxprox._workflows._batches import solve_batches
 from jaxprox._workflows._implicit import implicit_solution
 from jaxprox._workflows._path import RegularizationPath, max_strength, regularization_path
 from jaxprox._workflows._two_phase import two_phase_pgsg
 from jaxprox.data._stream import Stream
-from jaxprox.methods._base import eval_params
 from jaxprox.methods._fista import fista
 from jaxprox.methods._incremental import incremental_prox
 from jaxprox.methods._normal_map import norm_prr, norm_sgd, normal_map
@@ -15,6 +14,7 @@ from jaxprox.methods._prox_rr import prox_rr
 from jaxprox.methods._prox_sgd import prox_sgd
 from jaxprox.methods._proximal_gradient import proximal_gradient
 from jaxprox.methods._rda import rda
+from jaxprox.methods._reporting import eval_params
 from jaxprox.methods._svrg import prox_svrg
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._result import Result, Status
@@ -36,6 +36,7 @@ __all__ = [
     "incremental_prox",
     "max_strength",
     "measures",
+    "networks",
     "norm_prr",
     "norm_sgd",
     "normal_map",

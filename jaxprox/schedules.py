@@ -1,4 +1,4 @@
-"""The step rules that the methods' guarantees call for.
+"""The step rules that the methods' guarantees call for, and a ramp for pruning.
 
 Each schedule maps a count from 0 to a number, and works wherever an optax schedule does. It is also a pytree
 whose parameters are leaves, so a new value compiles nothing and `vmap` can sweep it. Methods that take
@@ -27,6 +27,7 @@ __all__ = [
     "IncrementalRules",
     "PGSGBudget",
     "constant_total",
+    "cubic_ramp",
     "geometric_total",
     "per_epoch",
     "pgsg_budget",
@@ -82,6 +83,24 @@ class _PerEpoch(Node):
     def __call__(self, count: Scalar) -> jax.Array:
         count = jnp.asarray(count)
         return self.schedule(count // jnp.asarray(self.steps_per_epoch).astype(count.dtype))
+
+
+class _CubicRamp(Node):
+    final: Scalar
+    steps: Scalar
+    begin: Scalar
+    end: Scalar
+    every: Scalar
+
+    def __call__(self, count: Scalar) -> jax.Array:
+        count = jnp.asarray(count)
+        stair = count - count % jnp.asarray(self.every).astype(count.dtype)
+        count, stair, final, steps, begin, end = _floats(
+            count, stair, self.final, self.steps, self.begin, self.end
+        )
+        first, last = jnp.round(begin * steps), jnp.minimum(jnp.round(end * steps), steps - 1)
+        left = jnp.clip((last - stair) / jnp.maximum(last - first, 1), 0, 1)
+        return jnp.where(count >= last, final, final * (1 - left**3))
 
 
 def polynomial(scale: Scalar, exponent: Scalar = 1.0, *, offset: Scalar = 1.0) -> _Schedule:
@@ -164,6 +183,37 @@ def per_epoch(schedule: _Schedule, steps_per_epoch: int) -> _Schedule:
         raise TypeError(f"`schedule` must be a function of the epoch, got {schedule!r}. Pass a number as is.")
     check_count("steps_per_epoch", steps_per_epoch, traceable=True)
     return _PerEpoch(schedule, steps_per_epoch)
+
+
+def cubic_ramp(
+    final: Scalar, steps: int, *, begin: Scalar = 0.1, end: Scalar = 0.7, every: int = 32
+) -> _Schedule:
+    """A sparsity for `networks.prune`: `final * (1 - (1 - t)³)`, as `t` goes from 0 to 1.
+
+    Args:
+        final: The share of zeros at the end.
+        steps: The length of the whole training run.
+        begin: The share of the run that is dense.
+        end: The share of the run after which the sparsity is `final`. The last step always has it.
+        every: The ramp rises once in this many steps, since each new value costs a search of the weights.
+
+    Examples:
+        >>> import jaxprox as jp
+        >>> ramp = jp.schedules.cubic_ramp(0.8, 1600)
+        >>> print(*(f"{ramp(step):.2f}" for step in (160, 640, 1120)))
+        0.00 0.70 0.80
+
+    References:
+        Zhu and Gupta, *To prune, or not to prune*, 2017.
+    """
+    for name, value in {"final": final, "begin": begin, "end": end}.items():
+        check_values(name, value, lambda v: (v >= 0) & (v <= 1), "a share between 0 and 1")
+        check_scalar(name, value)
+    if not is_traced((begin, end)) and float(begin) > float(end):
+        raise ValueError(f"`begin` must not exceed `end`; got {begin} and {end}.")
+    check_count("steps", steps, traceable=True)
+    check_count("every", every, traceable=True)
+    return _CubicRamp(final, steps, begin, end, every)
 
 
 class IncrementalRules(NamedTuple):

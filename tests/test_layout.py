@@ -13,7 +13,7 @@ LAYERS = """
     prox._routines prox._core prox
     methods schedules data problems measures
     _engines._base _engines.stepping _engines.untuned _engines.default _engines
-    solver _workflows estimators plot __init__ __main__
+    solver _workflows estimators networks plot __init__ __main__
 """
 ORDER = LAYERS.split()
 # `_bundle` takes any regulariser, and needs its type.

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import Node, PyTree
+from jaxprox.methods._reporting import eval_params
 from jaxprox.problems._problem import Problem
 
 
@@ -82,6 +83,10 @@ class Engine(Node, abc.ABC):
     def pack(self, state: Any) -> Any:
         """The inverse of `unpack`: what a `Result` stores."""
         return state
+
+    def reported(self, params: PyTree, state: Any) -> PyTree:
+        """The point that is measured and returned."""
+        return eval_params(state, params)
 
     def loss_and_gradient(self, problem: Problem, params: PyTree, state: Any) -> tuple[jax.Array, PyTree]:
         """The full loss and its gradient at the reported point. An engine that keeps them returns those."""

@@ -1,7 +1,9 @@
 """What all methods share: the optax interface, rates, and updates that land on the prox point."""
 
 import abc
+import contextlib
 import contextvars
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeAlias
 
@@ -11,8 +13,9 @@ import optax
 
 from jaxprox._checks import check_inexact, check_nonnegative, check_scalar
 from jaxprox._numerics import widen
-from jaxprox._pytree import Node, PyTree, Scalar, hide_functions
+from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace
 from jaxprox.methods._landing import updates_towards
+from jaxprox.methods._loading import is_unstarted, restarted
 from jaxprox.prox import Regularizer
 
 Rate: TypeAlias = Scalar | Callable[[jax.Array], Scalar]
@@ -21,6 +24,7 @@ Rate: TypeAlias = Scalar | Callable[[jax.Array], Scalar]
 _witness: contextvars.ContextVar[list[tuple["Method", PyTree]] | None] = contextvars.ContextVar(
     "witness", default=None
 )
+_stand_in: contextvars.ContextVar[Any] = contextvars.ContextVar("stand_in", default=None)
 
 
 class Method(Node, abc.ABC):
@@ -28,9 +32,11 @@ class Method(Node, abc.ABC):
 
     Attributes:
         regularizer: The `phi` that the method handles.
+        trusts_params: Whether `params` is sure to be the point that the state was made for.
     """
 
     regularizer: Regularizer
+    trusts_params: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
     takes_prox_loss: ClassVar[bool] = False
     for_nonsmooth_loss: ClassVar[bool] = False
 
@@ -45,6 +51,13 @@ class Method(Node, abc.ABC):
     @abc.abstractmethod
     def prox_length(self) -> Scalar:
         """The step of the prox whose fixed points the method seeks; it matters if `phi` is nonconvex."""
+
+    def adopt(self, state: Any, params: PyTree) -> Any:
+        """The state, made anew for `params` if no step has been taken: they may have been loaded since."""
+        # Two starts that differ in every entry show which parts of the state depend on the parameters.
+        other = jax.tree.map(lambda leaf: jnp.asarray(leaf == 0, jnp.result_type(leaf)), params)
+        first = self.start(params)
+        return restarted(is_unstarted(state, first), state, first, self.start(other))
 
     def epoch_length(self) -> Scalar | None:
         """The number of steps in an epoch, if the method counts epochs."""
@@ -65,6 +78,8 @@ def _init(method: Method, params: PyTree) -> Any:
     check_inexact("params", params)
     if (seen := _witness.get()) is not None:
         seen.append((method, params))
+    if (stand_in := _stand_in.get()) is not None:
+        return stand_in.init(params)
     return method.start(params)
 
 
@@ -76,6 +91,10 @@ def _update(
             "A proximal method needs `params` to compute the new point. "
             "Call `optimizer.update(grads, state, params)`."
         )
+    if (stand_in := _stand_in.get()) is not None:
+        return stand_in.update(updates, state, params)
+    if not method.trusts_params:
+        state = method.adopt(state, params)
     target, state = method.step(updates, state, params, **extra)
     return updates_towards(target, params, method.regularizer), state
 
@@ -103,6 +122,12 @@ def method_of(optimizer: optax.GradientTransformation) -> Method | None:
     return update.args[0] if isinstance(update, jax.tree_util.Partial) and update.func is _update else None
 
 
+def trusting(optimizer: optax.GradientTransformationExtraArgs) -> optax.GradientTransformationExtraArgs:
+    """The optimiser for a loop that never changes the parameters itself, and so saves a check per step."""
+    method = method_of(optimizer)
+    return optimizer if method is None else replace(method, trusts_params=True).transformation()
+
+
 def methods_inside(
     optimizer: optax.GradientTransformation, params: PyTree
 ) -> tuple[list[tuple[Method, PyTree]], Any]:
@@ -116,6 +141,25 @@ def methods_inside(
         return seen, optimizer.init(params)
     finally:
         _witness.reset(token)
+        if (outer := _witness.get()) is not None:
+            outer.extend(seen)
+
+
+def is_witnessed() -> bool:
+    """Whether `methods_inside` is making the state, which then outlives no trace."""
+    return _witness.get() is not None
+
+
+@contextlib.contextmanager
+def standing_in(stand_in: optax.GradientTransformation) -> Iterator[None]:
+    """Runs `stand_in` in the place of every method, to show what the links around them do."""
+    token = _stand_in.set(stand_in)
+    try:
+        # Without `jit`, no cache keeps a trace of the stand-in, and values stay concrete within a `cond`.
+        with jax.ensure_compile_time_eval(), jax.disable_jit():
+            yield
+    finally:
+        _stand_in.reset(token)
 
 
 def check_rate(name: str, rate: Rate) -> None:
@@ -142,37 +186,3 @@ def advance(epoch: jax.Array, position: jax.Array, steps_per_epoch: Scalar) -> t
     """The epoch and the position in it after one more step. Two counters overflow far later than one."""
     last = position + 1 >= steps_per_epoch
     return epoch + last.astype(epoch.dtype), jnp.where(last, 0, position + 1)
-
-
-def _reporting(state: Any) -> Iterator[Any]:
-    """The states within a nested state that hold a point to report."""
-
-    def reports(node: Any) -> bool:
-        return hasattr(node, "_reported")
-
-    return filter(reports, jax.tree.leaves(state, is_leaf=reports))
-
-
-def eval_params(state: optax.OptState, params: PyTree) -> PyTree:
-    """Returns the point to report, evaluate and save.
-
-    `params` is always where the next gradient is taken. FISTA and PGSG report another point, which they
-    keep in their state. For the other methods the result is `params`.
-
-    Args:
-        state: The optimiser's state, also of a chain, a partition or another wrapper.
-        params: The current parameters.
-
-    Returns:
-        A tree like `params`.
-    """
-
-    def hidden(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    def choose(new: Any, old: Any) -> Any:
-        return old if hidden(new) else new.astype(jnp.result_type(old))
-
-    for found in _reporting(state):
-        params = jax.tree.map(choose, found._reported, params, is_leaf=hidden)
-    return params

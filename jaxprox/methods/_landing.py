@@ -36,6 +36,12 @@ def updates_towards(target: PyTree, params: PyTree, regularizer: Regularizer) ->
     return jax.tree.map(_correct, params, updates, landing, new, inside)
 
 
+def lands_on(target: jax.Array, param: jax.Array) -> jax.Array:
+    """Where the plain update from `param` ends exactly on `target`."""
+    old = widen(param)
+    return _round_like(old + _round_like(target - old, param), param) == target
+
+
 def _round_like(value: jax.Array, param: Any) -> jax.Array:
     """`value` rounded to the dtype of `param`, and held in the working dtype."""
     if jnp.result_type(param) == jnp.bfloat16:

@@ -7,10 +7,29 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
-from jaxprox._numerics import add_scaled, like, widen
+from jaxprox._numerics import add_scaled, like, norm, select, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar
-from jaxprox.methods._base import Method, Rate, advance, as_transformation, check_rate, rate_at, zero_count
+from jaxprox.methods._base import (
+    Method,
+    Rate,
+    advance,
+    as_transformation,
+    check_rate,
+    method_of,
+    methods_inside,
+    rate_at,
+    zero_count,
+)
+from jaxprox.methods._loading import differs, is_unstarted, restarted, when
+from jaxprox.methods._reporting import with_prox
+from jaxprox.methods._trial_points import View
+from jaxprox.prox import Masked, Separable, Zero
 from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
+
+_NESTED = (
+    "`optimizer` holds a jaxprox method with a regulariser of its own, and one prox after another minimises "
+    "neither sum. Pass a plain optax optimiser, and join the two regularisers with `+`."
+)
 
 
 class NormalMapState(NamedTuple):
@@ -61,26 +80,95 @@ class NormalMap(Method):
                 f"`prox_step` must be below 1 / weak_convexity = {1 / float(rho):g} for this regulariser, "
                 f"got {self.prox_step}. From there on its prox jumps. Lower `prox_step`."
             )
+        # The others may leave the inner method's leaves free, which only the parameters can tell.
+        nested = None if isinstance(self.inner, Descent) else method_of(self.inner)
+        terms = [] if nested is None else [self.regularizer, nested.regularizer]
+        if terms and not any(isinstance(term, Zero | Masked | Separable) for term in terms):
+            raise ValueError(_NESTED)
 
-    def start(self, params: PyTree) -> NormalMapState:
-        z = widen(params)
-        if jax.tree.leaves(z):
-            # This makes prox(z) = x. From z = x, the first step would wipe out every small initial weight.
-            z = add_scaled(z, self.prox_step, self.regularizer.subgradient(z))
-        return NormalMapState(z, self.inner.init(z))
+    def _check_inner(self, z: PyTree, nested: list[tuple[Method, PyTree]]) -> None:
+        """Refuses a second regulariser on a leaf that this one acts on. A free leaf passes a prox as is."""
+        held = {
+            id(leaf)
+            for method, part in nested
+            if not isinstance(method.regularizer, Zero)
+            for leaf in jax.tree.leaves(part)
+        }
+        if held and any(id(leaf) in held for leaf in self.acts_on(z)):
+            raise ValueError(_NESTED)
 
-    def step(
-        self, grads: PyTree, state: NormalMapState, params: PyTree, **extra: Any
-    ) -> tuple[PyTree, NormalMapState]:
+    def acts_on(self, z: PyTree) -> list[jax.Array]:
+        """The leaves that are not free."""
+        pairs = zip(jax.tree.leaves(z), jax.tree.leaves(self.point(z, None)), strict=True)
+        return [leaf for leaf, image in pairs if image is not leaf]
+
+    def point(self, z: PyTree, state: Any) -> PyTree:
+        """The parameters that `z` stands for."""
+        return self.regularizer.prox(z, self.prox_step)
+
+    def preimage(self, x: PyTree) -> PyTree:
+        """A `z` with `prox(z) = x`. From `z = x`, the first step would wipe out every small weight."""
+        z = widen(x)
+        return add_scaled(z, self.prox_step, self.regularizer.subgradient(z)) if jax.tree.leaves(z) else z
+
+    def first_state(self, z: PyTree, inner_state: optax.OptState) -> Any:
+        return NormalMapState(z, inner_state)
+
+    def refit(self, state: Any, params: PyTree) -> Any:
+        """The state once `z` has moved, for a subclass whose `point` depends on more than `z`."""
+        return state
+
+    def start(self, params: PyTree) -> Any:
+        z = self.preimage(params)
+        nested, inner_state = methods_inside(self.inner, z)
+        self._check_inner(z, nested)
+        return with_prox(self.first_state(z, inner_state), self)
+
+    def adopt(self, state: Any, params: PyTree) -> Any:
+        blank = self.inner.init(state.z)
+        loaded = self.was_loaded(state, params, blank)
+        traits = self.regularizer._traits
+        if is_traced(loaded) and (traits.is_elementwise or traits.is_set):
+            z = select(loaded, self.preimage(params), state.z)  # It fuses with the step. A `cond` would copy.
+        else:
+            z = when(loaded, lambda: self.preimage(params), state.z)
+        return state._replace(
+            z=z, inner_state=restarted(loaded, state.inner_state, self.inner.init(z), blank)
+        )
+
+    def was_loaded(self, state: Any, params: PyTree, blank: optax.OptState) -> jax.Array:
+        """Whether no step has been taken, and `params` is not the point that `init` was given.
+
+        Later on, the same mismatch arises when the regulariser follows a schedule, and `z` must then stay.
+        """
+        z, x = jax.lax.stop_gradient((state.z, params))
+
+        def mismatch() -> jax.Array:
+            own = self.point(z, state)
+            if jax.tree.leaves(blank):
+                return differs(x, own, z)
+
+            # An optimiser without a state does not show a first step. But a `z` that hides nothing, or is
+            # unrelated to the parameters, is no loss.
+            def dispensable() -> jax.Array:
+                return ~differs(self.preimage(own), z, z) | (2 * norm(subtract(widen(x), own)) > norm(z))
+
+            return when(differs(x, own, z), dispensable, jnp.array(False))
+
+        return when(is_unstarted(state.inner_state, blank), mismatch, jnp.array(False))
+
+    def step(self, grads: PyTree, state: Any, params: PyTree, **extra: Any) -> tuple[PyTree, Any]:
         x = widen(params)
         if any(jnp.result_type(leaf).itemsize < 4 for leaf in jax.tree.leaves(params)):
             # The rounding of half-precision parameters, divided by prox_step, would drown small gradients.
-            x = self.regularizer.prox(state.z, self.prox_step)
+            x = self.point(state.z, state)
         normal = add_scaled(grads, 1 / self.prox_step, jax.tree.map(jnp.subtract, state.z, x))
         normal = jax.tree.map(lambda f, z: f.astype(z.dtype), normal, state.z)
-        updates, inner_state = self.inner.update(normal, state.inner_state, state.z, **extra)
-        z = optax.apply_updates(state.z, updates)
-        return self.regularizer.prox(z, self.prox_step), NormalMapState(z, inner_state)
+        view = View(self.regularizer, self.prox_step, lambda z: self.point(z, state), params)
+        updates, inner_state = view.update(self.inner, normal, state.inner_state, state.z, grads, extra)
+        state = state._replace(z=optax.apply_updates(state.z, updates), inner_state=inner_state)
+        state = self.refit(state, params)
+        return self.point(state.z, state), state
 
     def prox_length(self) -> Scalar:
         return self.prox_step
@@ -102,11 +190,13 @@ def normal_map(
 
     It starts from `z = x + lam * subgradient(x)`, which keeps pretrained weights. Its fixed points are the
     stationary points of the problem whatever the optimiser's preconditioner is, which is not so for a
-    prox applied after Adam. The state holds `z`: after changing `params` by hand, call `init` again.
+    prox applied after Adam. The state holds `z`. Weights that are loaded between `init` and the first step
+    are kept; after changing `params` by hand later on, call `init` again.
 
     Args:
         optimizer: Any optax optimiser. It sees `F` as the gradient and `z` as the parameters, and receives
-            the extra arguments of `update`. Whatever scales the step belongs in here.
+            the extra arguments of `update`. Whatever clips or scales the step belongs in here. Weight decay
+            does not, since it would act on `z`: add it to the regulariser.
         regularizer: The penalty or set `phi`.
         prox_step: `lam`, below `1 / regularizer.weak_convexity`. A larger one holds zeros more firmly.
 

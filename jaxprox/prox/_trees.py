@@ -124,15 +124,10 @@ class Masked(Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        flags, structure = jax.tree.flatten(self.mask)
-        # A module can be callable and a tree of booleans at once. As in optax, it then counts as a tree.
-        if not (callable(self.mask) and all(map(callable, flags))):
-            object.__setattr__(self, "mask", _FixedMask(_as_flags(flags), structure))
+        object.__setattr__(self, "mask", as_mask("mask", self.mask))
 
     def _mask_for(self, x: PyTree) -> PyTree:
-        flags, structure = jax.tree.flatten(self.mask(x))
-        _check_prefix("mask", structure, x)
-        return jax.tree.unflatten(structure, _as_flags(flags))
+        return _prefix_of("mask", self.mask, x)
 
     def _choose(self, x: PyTree) -> PyTree:
         """`x` without its free leaves."""
@@ -161,11 +156,34 @@ class Masked(Wrapper):
         )
 
 
-def _as_flags(leaves: list[Any]) -> tuple[bool, ...]:
+def as_mask(name: str, mask: Any) -> Callable[[PyTree], PyTree]:
+    """A tree of booleans, or a function that makes one, as a function that can cross `jit`."""
+    flags, structure = jax.tree.flatten(mask)
+    # A module can be callable and a tree of booleans at once. As in optax, it then counts as a tree.
+    return (
+        mask
+        if callable(mask) and all(map(callable, flags))
+        else _FixedMask(_as_flags(name, flags), structure)
+    )
+
+
+def _prefix_of(name: str, mask: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
+    flags, structure = jax.tree.flatten(mask(x))
+    _check_prefix(name, structure, x)
+    return jax.tree.unflatten(structure, _as_flags(name, flags))
+
+
+def flags_of(name: str, mask: Callable[[PyTree], PyTree], x: PyTree) -> list[bool]:
+    """A mask's flag for each leaf of `x`."""
+    spread = jax.tree.map(lambda on, part: [on] * len(jax.tree.leaves(part)), _prefix_of(name, mask, x), x)
+    return jax.tree.leaves(spread)
+
+
+def _as_flags(name: str, leaves: list[Any]) -> tuple[bool, ...]:
     for leaf in leaves:
         if is_traced(leaf) or np.ndim(leaf) != 0 or np.asarray(leaf).dtype != bool:
             raise TypeError(
-                f"`mask` must hold one Python boolean for each leaf or subtree, got {leaf!r}. To choose "
+                f"`{name}` must hold one Python boolean for each leaf or subtree, got {leaf!r}. To choose "
                 "single entries, use an array strength that is 0 for the others."
             )
     return tuple(map(bool, leaves))

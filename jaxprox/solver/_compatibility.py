@@ -11,6 +11,7 @@ from jaxprox._pytree import PyTree, replace, same_structure
 from jaxprox.methods._base import Method, as_transformation, method_of, methods_inside
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
+from jaxprox.solver._chains import check_chains
 
 
 def reconcile(
@@ -24,7 +25,8 @@ def reconcile(
     method = method_of(optimizer)
     seen, state = ([(method, params)], None) if method else methods_inside(optimizer, params)
     methods = [method for method, _ in seen]
-    _check_order(state)
+    if methods and not method:
+        check_chains(optimizer, params)
     _check_prox_loss(problem, methods)
     if steps_per_epoch is not None:
         _check_epoch_length(methods, state, steps_per_epoch)
@@ -35,21 +37,6 @@ def reconcile(
     if not (whole and _same(problem.regularizer, methods[0].regularizer)):
         _check_regularizer(problem.regularizer, params, optimizer, methods)
     return problem, optimizer, methods
-
-
-def _check_order(state: Any) -> None:
-    """The state of a chain is a plain tuple, with an entry for each link."""
-
-    def is_ours(node: Any) -> bool:
-        return isinstance(node, tuple) and type(node).__module__.startswith("jaxprox.methods")
-
-    while type(state) is tuple and state:
-        if any(map(is_ours, state[:-1])):
-            raise ValueError(
-                "`optimizer` is a chain with a link after the jaxprox method, which would move the point off "
-                "its zeros and bounds. Put the method last, and what scales the step inside `normal_map`."
-            )
-        state = state[-1]
 
 
 def _check_prox_loss(problem: Problem, methods: list[Method]) -> None:

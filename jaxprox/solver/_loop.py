@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxprox._engines._base import Engine, Keys, in_any_trial
 from jaxprox._pytree import Node, PyTree, Scalar, replace
-from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
@@ -71,7 +70,7 @@ def _run_from(job: Job, point: Point, key: jax.Array) -> Run:
 
 
 def read(job: Job, sampled: Problem, point: Point) -> Reading:
-    return job.monitor.read(sampled, job.engine, eval_params(point.state, point.params), point.state)
+    return job.monitor.read(sampled, job.engine, job.engine.reported(point.params, point.state), point.state)
 
 
 def advance(
@@ -154,5 +153,11 @@ def finish(job: Job, run: Run, rows: dict[str, Any], earlier: Result | None = No
     history = rows if earlier is None else jax.tree.map(join, earlier.history, rows)
     epoch, params, state = run.kept
     return Result(
-        eval_params(state, params), job.engine.pack(state), history, run.status, epoch, params, run.key
+        job.engine.reported(params, state),
+        job.engine.pack(state),
+        history,
+        run.status,
+        epoch,
+        params,
+        run.key,
     )

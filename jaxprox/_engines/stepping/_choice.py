@@ -7,6 +7,7 @@ from jaxprox._engines.stepping._lazy import LazySteps, can_be_lazy, lazy_is_fast
 from jaxprox._engines.stepping._linear_svrg import LinearSVRG, is_linear_svrg
 from jaxprox._engines.stepping._steps import Steps
 from jaxprox._pytree import PyTree
+from jaxprox.methods._base import trusting
 from jaxprox.problems._problem import Problem
 
 
@@ -25,6 +26,7 @@ def stepping_engine(
             "`batch_size` must be 1 for a problem with a `prox_loss`, which is the prox of one example; got "
             f"{batch_size}."
         )
+    optimizer = trusting(optimizer)
     if is_linear_svrg(problem, optimizer) and not partial:
         return LinearSVRG(optimizer, batch_size, sampling, mesh)
     lazy = can_be_lazy(problem, params, optimizer, partial) and lazy_is_faster(problem, optimizer, batch_size)

@@ -24,6 +24,7 @@ from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import method_of
 from jaxprox.methods._normal_map import NormalMap
+from jaxprox.methods._reporting import eval_params
 from jaxprox.problems._problem import Problem
 
 # Small batches are fetched a block at a time: the reads overlap, and the block stays in the L2 cache.
@@ -45,6 +46,9 @@ class Steps(Engine):
 
     def start(self, problem: Problem, params: PyTree) -> Carry:
         return params, self.optimizer.init(params)
+
+    def reported(self, params: PyTree, state: Any) -> PyTree:
+        return eval_params(state, params, self.optimizer)
 
     def epoch(self, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
         method = method_of(self.optimizer)

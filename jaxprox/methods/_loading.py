@@ -1,0 +1,57 @@
+"""Lets a state follow parameters that were loaded between `init` and the first step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._checks import dtype_of, is_traced
+from jaxprox._numerics import epsilon, norm, widen
+from jaxprox._pytree import PyTree
+
+
+def when(flag: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` if the flag holds. Outside `jit`, a `cond` would compile at every call."""
+    if is_traced(flag):
+        return jax.lax.cond(flag, compute, lambda: otherwise)
+    return compute() if flag else otherwise
+
+
+def is_unstarted(state: PyTree, first: PyTree) -> jax.Array:
+    """Whether a state's counters are those of a first state. Without counters, all its leaves must be."""
+    pairs = list(zip(jax.tree.leaves(state), jax.tree.leaves(first), strict=True))
+    counters = [
+        pair for pair in pairs if jnp.issubdtype(dtype_of(pair[1]), jnp.integer) and not jnp.ndim(pair[1])
+    ]
+    same = jnp.array(True)
+    for leaf, start in counters or pairs:
+        same &= jnp.all(jnp.asarray(leaf, jnp.result_type(start)) == start)
+    return same
+
+
+def restarted(flag: jax.Array, state: PyTree, first: PyTree, other: PyTree) -> PyTree:
+    """The state, which under the flag takes those entries of `first` that differ in `other`.
+
+    Both are first states, for different parameters. What does not depend on those stays, such as an
+    injected rate that the user has set, and XLA drops the work for it.
+    """
+    if not is_traced(flag) and not flag:
+        return state
+
+    def choose(leaf: Any, new: Any, rival: Any) -> Any:
+        if not jnp.issubdtype(dtype_of(leaf), jnp.inexact) or new is rival:
+            return leaf
+        return jnp.where(flag & (new != rival), jnp.asarray(new).astype(jnp.result_type(leaf)), leaf)
+
+    leaves, structure = jax.tree.flatten(state)
+    return structure.unflatten(map(choose, leaves, jax.tree.leaves(first), jax.tree.leaves(other)))
+
+
+def differs(x: PyTree, own: PyTree, z: PyTree) -> jax.Array:
+    """Whether a leaf of `x` is further from `own`, which came from `z`, than rounding explains."""
+    found = jnp.array(False)
+    for leaf, image, source in zip(*map(jax.tree.leaves, (x, own, z)), strict=True):
+        slack = 2 * epsilon(leaf) * norm(image) + 64 * epsilon(source) * norm(source)
+        found |= norm(widen(leaf).astype(image.dtype) - image) > slack
+    return found

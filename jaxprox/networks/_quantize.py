@@ -1,0 +1,188 @@
+"""Training weights that are small integers times a scale."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxprox._checks import check_count, is_traced
+from jaxprox._numerics import ratio, widen
+from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox.methods._base import as_transformation, zero_count
+from jaxprox.methods._landing import lands_on
+from jaxprox.methods._loading import when
+from jaxprox.methods._reporting import states_of
+from jaxprox.networks._base import Compression, per_weight
+from jaxprox.networks._layout import Layout
+from jaxprox.prox import Zero
+
+_EVERY, _ROUNDS = 32, 8
+
+
+class QuantizeState(NamedTuple):
+    """The steps taken, the unrounded weights, the inner state, and the scales of each quantised leaf."""
+
+    count: jax.Array  # type: ignore[assignment]
+    z: PyTree
+    inner_state: optax.OptState
+    scales: PyTree
+
+
+class Quantize(Compression):
+    bits: int = static()
+
+    @property
+    def _top(self) -> int:
+        return 2 ** (self.bits - 1) - 1
+
+    def first_state(self, z: PyTree, inner_state: optax.OptState) -> QuantizeState:
+        leaves = jax.tree.leaves(z)
+        scales = {
+            weight.place: jnp.max(jnp.abs(leaves[weight.place]), weight.fan_in, keepdims=True) / self._top
+            for weight in self.layout.weights(z)
+        }
+        return QuantizeState(zero_count(), z, inner_state, per_weight(z, scales))
+
+    def point(self, z: PyTree, state: QuantizeState) -> PyTree:
+        def nearest(leaf: jax.Array, scale: jax.Array | None) -> jax.Array:
+            if scale is None:
+                return leaf
+            return jnp.clip(jnp.round(leaf * ratio(1, scale)), -self._top, self._top) * scale
+
+        return jax.tree.map(nearest, z, state.scales)
+
+    def refit(self, state: QuantizeState, params: PyTree) -> QuantizeState:
+        def fit() -> PyTree:
+            leaves, stored = jax.tree.leaves(jax.lax.stop_gradient(state.z)), jax.tree.leaves(params)
+            scales = {}
+            for weight in self.layout.weights(state.z):
+                scale = _fit(leaves[weight.place], weight.fan_in, self._top)
+                scales[weight.place] = _shorten(scale, self.bits, jnp.result_type(stored[weight.place]))
+            return per_weight(state.z, scales)
+
+        # Weights change fastest at the start, so the scales are also fitted at steps 1, 2, 4, 8 and 16.
+        count = state.count
+        scales = when((count % _EVERY == 0) | (count & (count - 1) == 0), fit, state.scales)
+        return state._replace(count=optax.safe_increment(count), scales=scales)
+
+    def step(self, grads: PyTree, state: Any, params: PyTree, **extra: Any) -> tuple[PyTree, Any]:
+        target, state = super().step(grads, state, params, **extra)
+
+        def reachable(new: jax.Array, old: jax.Array, scale: jax.Array | None) -> jax.Array:
+            # From off the grid, as at the first step, a tiny weight may have no update that ends on its
+            # level. It rests at 0 for this step, which every number can reach.
+            return new if scale is None else jnp.where(lands_on(new, old) | jnp.isnan(new), new, 0)
+
+        return jax.tree.map(reachable, target, params, state.scales), state
+
+
+def _fit(leaf: jax.Array, axes: tuple[int, ...], top: int) -> jax.Array:
+    """The scale of each channel that balances the squared errors of rounding and of clipping.
+
+    Newton's method for the clipping point (Sakr and others, 2022) takes rounding errors as uniform.
+    """
+    size, entries = jnp.abs(leaf), float(np.prod([leaf.shape[axis] for axis in axes]))
+
+    def improve(_: Any, limit: jax.Array) -> jax.Array:
+        outside = size >= limit
+        clipped = jnp.sum(outside.astype(size.dtype), axes, keepdims=True)
+        weight = clipped + (entries - clipped) / (12 * top**2)
+        return jnp.sum(jnp.where(outside, size, 0), axes, keepdims=True) / weight
+
+    return jax.lax.fori_loop(0, _ROUNDS, improve, jnp.max(size, axes, keepdims=True) / 2) / top
+
+
+def _shorten(scale: jax.Array, bits: int, dtype: Any) -> jax.Array:
+    """The scale, rounded up to so few digits that its levels and their differences are exact in `dtype`."""
+    info = jnp.finfo(dtype)
+    digits = int(np.clip(info.nmant + 1 - bits, 1, 11))
+    # float16 has no finer numbers than its least subnormal one. The others flush those to 0.
+    least = info.minexp - info.nmant if dtype == jnp.float16 else info.minexp
+    unit = jnp.ldexp(jnp.ones_like(scale), jnp.maximum(jnp.frexp(scale)[1] - digits, least))
+    return jnp.ceil(scale / unit) * unit
+
+
+def quantize(
+    optimizer: optax.GradientTransformation,
+    bits: int,
+    *,
+    mask: Any = None,
+    stacked: Any = False,
+    output_axis: int | None = None,
+    prox_step: Scalar = 1e4,
+) -> optax.GradientTransformationExtraArgs:
+    """Trains a network whose weights are integers times a scale, with any optax optimiser.
+
+    It is `normal_map` on a grid. The state holds unrounded weights `z`, and a scale for each output channel
+    that is fitted to them once in 32 steps:
+
+        z <- optimizer's step from z along g + (z - x) / prox_step
+        x <- scale * clip(round(z / scale), -top, top),    top = 2 ** (bits - 1) - 1
+
+    Args:
+        optimizer: Any optax optimiser.
+        bits: From 2, which gives the ternary codes -1, 0 and 1, to 8, which gives -127 to 127.
+        mask: The leaves to quantise, as for `optax.masked`. `None` means those with two or more axes.
+        stacked: As for `prune`. Each layer of a stack has its own scales.
+        output_axis: As for `prune`.
+        prox_step: `z` is drawn to its level at the inverse of this. The default suits a mean loss of about 1.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, jaxprox as jp
+        >>> optimizer = jp.networks.quantize(optax.sgd(0.1), bits=2)
+        >>> params = jnp.array([[1.0, 0.1], [-0.9, 3.0], [0.2, 2.5]])
+        >>> updates, state = optimizer.update(jnp.zeros((3, 2)), optimizer.init(params), params)
+        >>> codes, scales = jp.networks.integer_codes(state, optax.apply_updates(params, updates))
+        >>> print(codes.T)
+        [[ 1 -1  0]
+         [ 0  1  1]]
+
+    References:
+        Sakr, Dai, Venkatesan, Zimmer, Dally and Khailany, *Optimal clipping and magnitude-aware
+        differentiation for improved quantization-aware training*, 2022.
+    """
+    check_count("bits", bits, 2)
+    if bits > 8:
+        raise ValueError(f"`bits` must be from 2, which is ternary, to 8; got {bits}.")
+    inner, layout = as_transformation("optimizer", optimizer), Layout.of(mask, stacked, output_axis)
+    return Quantize(Zero(), inner, prox_step, layout, int(bits)).transformation()
+
+
+def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree]:
+    """The integers and the scales of a quantised network: `codes * scales` equals `params` exactly.
+
+    Args:
+        state: The state of `quantize` after at least one step, also within a chain or another wrapper.
+        params: The parameters after that step.
+
+    Returns:
+        Two trees like `params`, with `None` for the leaves that are not quantised. Codes are `int8`. A leaf's
+        scales have its dtype, and length 1 along all axes but those of its outputs and its stack.
+    """
+    found = states_of(QuantizeState, state)
+    if not found:
+        raise TypeError("`state` holds no state of `quantize`. Pass the optimiser's state, then `params`.")
+    leaves, structure = jax.tree.flatten(params)
+    # Under `optax.partition` each state has some of the leaves. The others are empty nodes, as `None` is.
+    scales = {
+        place: scale
+        for one in found
+        for place, node in enumerate(structure.flatten_up_to(one.scales))
+        for scale in jax.tree.leaves(node)
+    }
+    codes = {}
+    for place, scale in scales.items():
+        leaf = widen(leaves[place])
+        code = jnp.round(ratio(leaf, scale))
+        if not is_traced(code) and not jnp.array_equal(code * scale, leaf):
+            raise ValueError(
+                "`params` is not on the grid of `state`. Pass the two as they are after the same step, and "
+                "take at least one."
+            )
+        codes[place], scales[place] = code.astype(jnp.int8), scale.astype(leaves[place].dtype)
+    return per_weight(params, codes), per_weight(params, scales)
