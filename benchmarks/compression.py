@@ -19,7 +19,7 @@ import jaxprox as jp
 from benchmarks.timing import print_table
 
 TUNING_SEEDS, SEEDS = (0, 1), (100, 101, 102, 103, 104)
-TRAIN, EVERY = 4000, 32
+TRAIN, EVERY = 4000, 4
 
 
 def dense(layer: Any, x: jax.Array) -> jax.Array:
@@ -34,11 +34,16 @@ def cnn(params: Any, images: jax.Array) -> jax.Array:
     # Two by two pixels become four channels, so that 2:4 applies to the first layer too.
     x = patches(images, 2).reshape(-1, 14, 14, 4)
     for layer in (params["first"], params["second"]):
-        x = jax.lax.conv_general_dilated(
-            x, layer["kernel"], (2, 2), "SAME", None, None, ("NHWC", "HWIO", "NHWC")
-        )
-        x = jax.nn.relu(x + layer["bias"])
+        x = jax.nn.relu(windows(x) @ layer["kernel"].reshape(-1, layer["bias"].size) + layer["bias"])
     return dense(params["out"], x.reshape(len(x), -1))
+
+
+def windows(x: jax.Array) -> jax.Array:
+    """The 3 x 3 windows at a stride of 2. In a `scan` on the CPU, a product with them beats `lax.conv`."""
+    padded, size = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0))), x.shape[1]
+    return jnp.concatenate(
+        [padded[:, i : i + size : 2, j : j + size : 2] for i in range(3) for j in range(3)], -1
+    )
 
 
 def transformer(params: Any, images: jax.Array) -> jax.Array:
@@ -70,15 +75,13 @@ class Model(NamedTuple):
 
 BLOCK = {"qkv": (32, 96), "mix": (32, 32), "up": (32, 64), "down": (64, 32)}
 BLOCKS = {name + block: shape for name, shape in BLOCK.items() for block in "12"}
-RATES = (0.005, 0.01, 0.02, 0.04)
+MLP = {"hidden": (784, 128), "out": (128, 10)}
+CNN = {"first": (3, 3, 4, 16), "second": (3, 3, 16, 32), "out": (512, 10)}
+TRANSFORMER = {"embed": (64, 32), "position": (288,), "out": (32, 10)} | BLOCKS
 MODELS = {
-    "mlp": Model(mlp, {"hidden": (784, 128), "out": (128, 10)}, 960, 128, RATES, (0.9, 0.98, 0.995)),
-    "cnn": Model(
-        cnn, {"first": (3, 3, 4, 16), "second": (3, 3, 16, 32), "out": (512, 10)}, 960, 32, RATES, (0.9,)
-    ),
-    "transformer": Model(
-        transformer, {"embed": (64, 32), "position": (288,), "out": (32, 10)} | BLOCKS, 960, 32, RATES, (0.9,)
-    ),
+    "mlp": Model(mlp, MLP, 960, 128, (0.005, 0.01, 0.02, 0.04), (0.9, 0.98, 0.995)),
+    "cnn": Model(cnn, CNN, 960, 32, (0.005, 0.01, 0.02, 0.04), (0.9,)),
+    "transformer": Model(transformer, TRANSFORMER, 960, 32, (0.002, 0.004, 0.008, 0.016), (0.9,)),
 }
 
 
@@ -107,10 +110,11 @@ def magnitude_pruning(adam: Any, ramp: Callable[[jax.Array], jax.Array]) -> opta
 
         def choose() -> Any:
             sizes = jnp.concatenate([abs(leaf).ravel() for leaf in jax.tree.leaves(moved) if leaf.ndim > 1])
-            least = jnp.sort(sizes)[jnp.round(ramp(count) * sizes.size).astype(int)]
+            staying = jp.prox.KSparse(jnp.round((1 - ramp(count)) * sizes.size).astype(int)).prox(sizes, 1.0)
+            least = jnp.min(jnp.where(staying > 0, staying, jnp.inf))
             return on_kernels(lambda leaf: (abs(leaf) >= least).astype(leaf.dtype), moved)
 
-        kept = jax.lax.cond(ramp(count) != ramp(count - 1), choose, lambda: kept)
+        kept = jax.lax.cond((count % EVERY == 0) & (ramp(count) > ramp(count - EVERY)), choose, lambda: kept)
         return optax.tree.sub(on_kernels(jnp.multiply, moved, kept), params), (count + 1, inner, kept)
 
     return optax.GradientTransformation(init, update)

@@ -1,4 +1,4 @@
-"""A network's training step with `normal_map(adam)` and L1, over one with plain Adam. The target is 1.2."""
+"""A network's training step over one with plain Adam. The targets: 1.2 for L1, and 1.3 for `networks`."""
 
 import functools
 import itertools
@@ -13,7 +13,7 @@ import optax
 import jaxprox as jp
 from benchmarks.timing import print_table, race
 
-BATCH, STEPS = 128, 50
+BATCH, STEPS = 128, 64
 
 
 def loss(layers: Any, images: jax.Array, labels: jax.Array) -> jax.Array:
@@ -48,15 +48,29 @@ def trainer(optimizer: optax.GradientTransformation, widths: tuple[int, ...]) ->
     return train
 
 
+def hidden_layers(layers: Any) -> Any:
+    return [(True, False)] * (len(layers) - 1) + [(False, False)]
+
+
 def main() -> None:
     l1 = jp.prox.Masked(jp.prox.L1(1e-4), lambda tree: jax.tree.map(lambda leaf: leaf.ndim > 1, tree))
-    optimizers = {"adam": optax.adam(1e-3), "ours": jp.normal_map(optax.adam(1e-3), l1, prox_step=100.0)}
+    adam = optax.adam(1e-3)
+    optimizers = {
+        "adam": adam,
+        "L1": jp.normal_map(adam, l1, prox_step=100.0),
+        # The sparsity rises in every step that is timed.
+        "prune, on the ramp": jp.networks.prune(adam, jp.schedules.cubic_ramp(0.9, 1000, begin=0.0)),
+        "prune, at 90%": jp.networks.prune(adam, 0.9),
+        "2:4": jp.networks.prune(adam, "2:4"),
+        "neurons": jp.networks.prune(adam, 0.5, groups="neurons", mask=hidden_layers),
+        "4 bits": jp.networks.quantize(adam, 4),
+    }
     rows = []
     for widths in [(784, 128, 10), (784, 300, 100, 10), (784, 1024, 1024, 10)]:
         times = race({name: trainer(optimizer, widths) for name, optimizer in optimizers.items()}, repeats=7)
-        adam, ours = (1e3 * times[name].best / STEPS for name in optimizers)
-        rows.append(["-".join(map(str, widths)), adam, ours, ours / adam])
-    print_table(f"One step at batch {BATCH}", ["layers", "Adam, ms", "normal map, ms", "ratio"], rows)
+        plain, *others = (times[name].best for name in optimizers)
+        rows.append(["-".join(map(str, widths)), 1e3 * plain / STEPS, *(time / plain for time in others)])
+    print_table(f"One step at batch {BATCH}", ["layers", "Adam, ms", *list(optimizers)[1:]], rows)
 
 
 if __name__ == "__main__":

@@ -90,17 +90,12 @@ class _CubicRamp(Node):
     steps: Scalar
     begin: Scalar
     end: Scalar
-    every: Scalar
 
     def __call__(self, count: Scalar) -> jax.Array:
-        count = jnp.asarray(count)
-        stair = count - count % jnp.asarray(self.every).astype(count.dtype)
-        count, stair, final, steps, begin, end = _floats(
-            count, stair, self.final, self.steps, self.begin, self.end
-        )
+        count, final, steps, begin, end = _floats(count, self.final, self.steps, self.begin, self.end)
         first, last = jnp.round(begin * steps), jnp.minimum(jnp.round(end * steps), steps - 1)
-        left = jnp.clip((last - stair) / jnp.maximum(last - first, 1), 0, 1)
-        return jnp.where(count >= last, final, final * (1 - left**3))
+        left = jnp.clip((last - count) / jnp.maximum(last - first, 1), 0, 1)
+        return final * (1 - left**3)
 
 
 def polynomial(scale: Scalar, exponent: Scalar = 1.0, *, offset: Scalar = 1.0) -> _Schedule:
@@ -185,9 +180,7 @@ def per_epoch(schedule: _Schedule, steps_per_epoch: int) -> _Schedule:
     return _PerEpoch(schedule, steps_per_epoch)
 
 
-def cubic_ramp(
-    final: Scalar, steps: int, *, begin: Scalar = 0.1, end: Scalar = 0.7, every: int = 32
-) -> _Schedule:
+def cubic_ramp(final: Scalar, steps: int, *, begin: Scalar = 0.05, end: Scalar = 0.5) -> _Schedule:
     """A sparsity for `networks.prune`: `final * (1 - (1 - t)³)`, as `t` goes from 0 to 1.
 
     Args:
@@ -195,12 +188,11 @@ def cubic_ramp(
         steps: The length of the whole training run.
         begin: The share of the run that is dense.
         end: The share of the run after which the sparsity is `final`. The last step always has it.
-        every: The ramp rises once in this many steps, since each new value costs a search of the weights.
 
     Examples:
         >>> import jaxprox as jp
         >>> ramp = jp.schedules.cubic_ramp(0.8, 1600)
-        >>> print(*(f"{ramp(step):.2f}" for step in (160, 640, 1120)))
+        >>> print(*(f"{ramp(step):.2f}" for step in (80, 440, 800)))
         0.00 0.70 0.80
 
     References:
@@ -212,8 +204,7 @@ def cubic_ramp(
     if not is_traced((begin, end)) and float(begin) > float(end):
         raise ValueError(f"`begin` must not exceed `end`; got {begin} and {end}.")
     check_count("steps", steps, traceable=True)
-    check_count("every", every, traceable=True)
-    return _CubicRamp(final, steps, begin, end, every)
+    return _CubicRamp(final, steps, begin, end)
 
 
 class IncrementalRules(NamedTuple):

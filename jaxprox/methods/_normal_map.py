@@ -114,9 +114,16 @@ class NormalMap(Method):
     def first_state(self, z: PyTree, inner_state: optax.OptState) -> Any:
         return NormalMapState(z, inner_state)
 
-    def refit(self, state: Any, params: PyTree) -> Any:
-        """The state once `z` has moved, for a subclass whose `point` depends on more than `z`."""
-        return state
+    def current(self, state: Any, params: PyTree) -> PyTree:
+        """The `x` of the normal map, in the working dtypes."""
+        if any(jnp.result_type(leaf).itemsize < 4 for leaf in jax.tree.leaves(params)):
+            # The rounding of half-precision parameters, divided by prox_step, would drown small gradients.
+            return self.point(state.z, state)
+        return widen(params)
+
+    def settle(self, state: Any, params: PyTree) -> tuple[PyTree, Any]:
+        """The next point and state, once `z` has moved."""
+        return self.point(state.z, state), state
 
     def start(self, params: PyTree) -> Any:
         z = self.preimage(params)
@@ -158,17 +165,13 @@ class NormalMap(Method):
         return when(is_unstarted(state.inner_state, blank), mismatch, jnp.array(False))
 
     def step(self, grads: PyTree, state: Any, params: PyTree, **extra: Any) -> tuple[PyTree, Any]:
-        x = widen(params)
-        if any(jnp.result_type(leaf).itemsize < 4 for leaf in jax.tree.leaves(params)):
-            # The rounding of half-precision parameters, divided by prox_step, would drown small gradients.
-            x = self.point(state.z, state)
+        x = self.current(state, params)
         normal = add_scaled(grads, 1 / self.prox_step, jax.tree.map(jnp.subtract, state.z, x))
         normal = jax.tree.map(lambda f, z: f.astype(z.dtype), normal, state.z)
         view = View(self.regularizer, self.prox_step, lambda z: self.point(z, state), params)
         updates, inner_state = view.update(self.inner, normal, state.inner_state, state.z, grads, extra)
         state = state._replace(z=optax.apply_updates(state.z, updates), inner_state=inner_state)
-        state = self.refit(state, params)
-        return self.point(state.z, state), state
+        return self.settle(state, params)
 
     def prox_length(self) -> Scalar:
         return self.prox_step

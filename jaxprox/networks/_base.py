@@ -1,10 +1,12 @@
-"""The normal map of a nonconvex set whose projection has a dear part, which is redone only now and then."""
+"""What pruning and quantisation share: the normal map of a nonconvex set that moves during training."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import optax
 
+from jaxprox._numerics import widen
 from jaxprox._pytree import PyTree
 from jaxprox.methods._base import own_copy
 from jaxprox.methods._normal_map import NormalMap
@@ -14,7 +16,7 @@ from jaxprox.networks._layout import Layout
 class Compression(NormalMap):
     """Its `regularizer` is `Zero`: the set moves, and `solve` would take a point outside it for divergence.
 
-    A subclass's state has `count`, `z`, `inner_state`, and a tree with an array for each chosen leaf.
+    A subclass's state has `count`, `z`, `inner_state`, and what its projection carries between steps.
     """
 
     layout: Layout
@@ -34,6 +36,10 @@ class Compression(NormalMap):
     def preimage(self, x: PyTree) -> PyTree:
         return own_copy(x)
 
+    def current(self, state: Any, params: PyTree) -> PyTree:
+        # Over so long a `prox_step`, the rounding of half precision is not worth a second projection.
+        return widen(params)
+
     def acts_on(self, z: PyTree) -> list[jax.Array]:
         leaves = jax.tree.leaves(z)
         return [leaves[place] for place in self.places(z)]
@@ -42,7 +48,13 @@ class Compression(NormalMap):
         return state.count == 0
 
 
-def per_weight(z: PyTree, arrays: dict[int, Any]) -> PyTree:
-    """A tree like `z` with the arrays in their places, and `None` in the others."""
-    leaves, structure = jax.tree.flatten(z)
-    return structure.unflatten(map(arrays.get, range(len(leaves))))
+def across_shards(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
+    """`function(*args)`, sharded as `like` is. JAX refuses to rank entries along explicitly sharded axes."""
+    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(args)]
+    sharded = [one for one in shardings if any(one.spec)]
+    if not sharded:
+        return function(*args)
+    mesh = sharded[0].mesh
+    with jax.sharding.use_abstract_mesh(mesh):
+        specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, like)
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(*args)

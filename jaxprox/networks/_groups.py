@@ -41,16 +41,16 @@ class Member(NamedTuple):
         return jnp.sum(leaf * leaf, self._others).reshape(*self.grid, self.width).sum(-1)
 
     def spread(self, flags: jax.Array) -> jax.Array:
-        """Each group's flag at all of its entries."""
+        """The groups' flags, in a shape that broadcasts to the leaf."""
         shape = [1 if axis in self._others else size for axis, size in enumerate(self.shape)]
         wide = jnp.broadcast_to(flags[..., None], (*self.grid, self.width))
-        return jnp.broadcast_to(wide.reshape(shape), self.shape)
+        return wide.reshape(shape)
 
 
-def families(groups: str | Callable[[PyTree], Any], layout: Layout, z: PyTree) -> list[list[Member]]:
-    """The members of each layer's groups."""
+def families(groups: Callable[[PyTree], Any] | None, layout: Layout, z: PyTree) -> list[list[Member]]:
+    """The members of each layer's groups. Without a function, those are the neurons of each chosen leaf."""
     leaves, structure = jax.tree.flatten_with_path(z)
-    if isinstance(groups, str) or not leaves:
+    if groups is None or not leaves:
         return [[Member(w.place, w.shape, w.stacked, w.output_axis, 1)] for w in layout.weights(z)]
     # One array may be two leaves, so the function gets a token for each.
     tokens = [jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for _, leaf in leaves]

@@ -1,5 +1,6 @@
 """Training to a given share of zeros."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,96 +10,130 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxprox._checks import check_choice, check_count, check_scalar, check_values, is_traced
-from jaxprox._numerics import real_dtype
+from jaxprox._checks import check_choice, check_scalar, check_values, is_traced
+from jaxprox._numerics import ratio, ravel, real_dtype
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.methods._base import Rate, as_transformation, rate_at, zero_count
-from jaxprox.methods._loading import when
-from jaxprox.networks._base import Compression, per_weight
+from jaxprox.networks._base import Compression, across_shards
 from jaxprox.networks._groups import families, strengths
+from jaxprox.networks._largest import largest
 from jaxprox.networks._layout import Layout, Weight
-from jaxprox.prox import KSparse, NMSparse, Zero
+from jaxprox.prox import NMSparse, Zero
 
 
 class PruneState(NamedTuple):
-    """The steps taken, the dense weights, the inner state, and which entries of each pruned leaf are in use."""
+    """The steps taken, the dense weights, the inner state, each ranking's cut, and a sample of the first `z`."""
 
     count: jax.Array  # type: ignore[assignment]
     z: PyTree
     inner_state: optax.OptState
-    kept: PyTree
+    cuts: jax.Array
+    origin: jax.Array
 
 
 class Prune(Compression):
     sparsity: Rate
-    every: Scalar
     choose_groups: Callable[[PyTree], Any] | None
     grouped: bool = static()
     pattern: tuple[int, int] | None = static()
     per_layer: bool = static()
 
-    def _families(self, z: PyTree) -> Any:
-        return families(self.choose_groups or "neurons", self.layout, z)
-
     def places(self, z: PyTree) -> list[int]:
         if self.grouped:
-            return sorted({member.place for family in self._families(z) for member in family})
+            found = families(self.choose_groups, self.layout, z)
+            return sorted({member.place for family in found for member in family})
         return super().places(z)
 
     def first_state(self, z: PyTree, inner_state: optax.OptState) -> PruneState:
+        if self.grouped:
+            layers = sum(family[0].grid[0] for family in families(self.choose_groups, self.layout, z))
+        else:
+            layers = sum(weight.shape[0] if weight.stacked else 1 for weight in self.layout.weights(z))
         for weight in self.layout.weights(z) if self.pattern else ():
             _check_runs(weight, self.pattern)
-        leaves = jax.tree.leaves(z)
-        kept = per_weight(z, {place: jnp.ones_like(leaves[place], bool) for place in self.places(z)})
-        return PruneState(zero_count(), z, inner_state, kept)
+        cuts = jnp.zeros(layers if self.per_layer else 1, jnp.float32)
+        return PruneState(
+            zero_count(), z, inner_state, cuts, jnp.zeros(jax.eval_shape(self._sample, z).shape, jnp.float32)
+        )
 
     def point(self, z: PyTree, state: PruneState) -> PyTree:
-        def hide(leaf: jax.Array, kept: jax.Array | None) -> jax.Array:
-            return leaf if kept is None else jnp.where(kept, leaf, 0)
+        return self._project(z, state._replace(count=jnp.maximum(state.count - 1, 0)))[0]
 
-        return jax.tree.map(hide, z, state.kept)
+    def settle(self, state: PruneState, params: PyTree) -> tuple[PyTree, PruneState]:
+        sample = across_shards(self._sample, state.origin, state.z)
+        state = state._replace(origin=jnp.where(state.count == 0, sample, state.origin))
+        point, cuts = self._project(state.z, state)
+        return point, state._replace(count=optax.safe_increment(state.count), cuts=cuts)
 
-    def refit(self, state: PruneState, params: PyTree) -> PruneState:
-        share, before = (rate_at(self.sparsity, jnp.maximum(state.count - back, 0)) for back in (0, 1))
+    def _sample(self, z: PyTree) -> jax.Array:
+        """The entries on a coarse grid over each pruned leaf."""
+        leaves = [jax.tree.leaves(z)[place] for place in self.places(z)]
+        grids = [leaf[tuple(slice(None, None, size // 16 + 1) for size in leaf.shape)] for leaf in leaves]
+        return jax.lax.stop_gradient(ravel([jnp.zeros(1, jnp.float32), grids])[0].astype(jnp.float32))
+
+    def _project(self, z: PyTree, state: PruneState) -> tuple[PyTree, jax.Array]:
+        share = rate_at(self.sparsity, state.count)
         _check_share(share)
-        due = (state.count % jnp.asarray(self.every, jnp.int32) == 0) | (share != before)
-        kept = when(due, lambda: self._choose(jax.lax.stop_gradient(state.z), share), state.kept)
-        return state._replace(count=optax.safe_increment(state.count), kept=kept)
+        travel = jnp.max(jnp.abs(across_shards(self._sample, state.origin, state.z) - state.origin))
+        return across_shards(functools.partial(self._nearest, share), (z, state.cuts), z, state.cuts, travel)
 
-    def _choose(self, z: PyTree, share: Scalar) -> PyTree:
-        leaves, kept = jax.tree.leaves(z), {}
+    def _nearest(
+        self, share: Scalar, z: PyTree, cuts: jax.Array, travel: jax.Array
+    ) -> tuple[PyTree, jax.Array]:
+        leaves, structure = jax.tree.flatten(z)
+        fixed = jax.lax.stop_gradient(leaves)
         if self.pattern:
             for weight in self.layout.weights(z):
                 runs = NMSparse(*self.pattern, axis=weight.input_axis)
-                kept[weight.place] = runs.prox(_positive(leaves[weight.place]), 1.0) != 0
+                leaves[weight.place] = runs.prox(leaves[weight.place], 1.0)
         elif self.grouped:
-            found = self._families(z)
-            sizes = [strengths(family, leaves, real_dtype(z)) for family in found]
-            for family, flags in zip(found, self._largest(sizes, [True] * len(sizes), share), strict=True):
+            found = families(self.choose_groups, self.layout, z)
+            sizes = [strengths(family, fixed, real_dtype(z)) for family in found]
+            chosen, _, cuts = self._rank(sizes, [True] * len(sizes), share, cuts)
+            for family, flags in zip(found, chosen, strict=True):
                 for member in family:
-                    kept[member.place] = member.spread(flags) & kept.get(member.place, True)
+                    leaves[member.place] = _keep(member.spread(flags), leaves[member.place])
         else:
             weights = self.layout.weights(z)
-            chosen = self._largest([leaves[w.place] for w in weights], [w.stacked for w in weights], share)
-            kept = {weight.place: flags for weight, flags in zip(weights, chosen, strict=True)}
-        return per_weight(z, kept)
+            places, stacks = [w.place for w in weights], [w.stacked for w in weights]
+            chosen, own, cuts = self._rank([fixed[place] for place in places], stacks, share, cuts)
+            for place, flags, cut in zip(places, chosen, own, strict=True):
+                # Short of the cut, so that no weight in use is 0. And no further than the optimiser has moved
+                # a weight, so that it can make up for the loss, also at the low rates of fine-tuning.
+                leaves[place] = _keep(flags, _ease(leaves[place], jnp.minimum(0.99 * cut, travel)))
+        return structure.unflatten(leaves), cuts
 
-    def _largest(self, arrays: list[jax.Array], stacks: list[bool], share: Scalar) -> list[jax.Array]:
-        """Which entries stay: of all arrays together, or of each layer."""
+    def _rank(
+        self, arrays: list[jax.Array], stacks: list[bool], share: Scalar, hints: jax.Array
+    ) -> tuple[list[jax.Array], list[jax.Array], jax.Array]:
+        """Which entries stay, of all arrays together or of each layer; each array's cuts; and all cuts."""
 
-        def choose(tree: PyTree) -> PyTree:
-            size = sum(leaf.size for leaf in jax.tree.leaves(tree))
-            nearest = KSparse(size - _count_of(share, size)).prox(jax.tree.map(_positive, tree), 1.0)
-            return jax.tree.map(lambda leaf: leaf != 0, nearest)
+        def choose(parts: list[jax.Array], hint: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+            size = sum(part.size for part in parts)
+            return largest(parts, jnp.int32(size - _count_of(share, size)), hint)
 
         if not self.per_layer:
-            return choose(arrays)
-        return [(jax.vmap(choose) if on else choose)(one) for one, on in zip(arrays, stacks, strict=True)]
+            flags, cut = choose(arrays, hints[0])
+            return flags, [cut] * len(arrays), cut[None]
+        flags, cuts = [], []
+        for array, stacked in zip(arrays, stacks, strict=True):
+            own, hints = jnp.split(hints, [len(array) if stacked else 1])
+            (found,), cut = jax.vmap(choose)([array], own) if stacked else choose([array], own[0])
+            flags.append(found)
+            cuts.append(cut.reshape(-1, *[1] * (array.ndim - 1)))
+        return flags, cuts, jnp.concatenate([cut.ravel() for cut in cuts])
 
 
-def _positive(leaf: jax.Array) -> jax.Array:
-    """Magnitudes above 0, so that a projection shows which entries it keeps, also in a layer of zeros."""
-    return jnp.maximum(jnp.abs(leaf), jnp.finfo(leaf.dtype).tiny)
+def _keep(flags: jax.Array, leaf: jax.Array) -> jax.Array:
+    """The flagged entries, and any NaN, which must not pass for a pruned weight."""
+    return jnp.where(flags | jnp.isnan(leaf), leaf, 0)
+
+
+def _ease(leaf: jax.Array, cut: jax.Array) -> jax.Array:
+    """Magnitudes of `sqrt(leaf² - cut²)`. A weight that crosses the cut then hardly jolts the network."""
+    cut = cut.astype(leaf.dtype)
+    near = jnp.where(jnp.abs(leaf) > cut, ratio(cut, leaf), 0)
+    return leaf * jnp.sqrt(1 - near * near)
 
 
 def _count_of(share: Scalar, size: int) -> Any:
@@ -145,8 +180,7 @@ def prune(
     groups: str | Callable[[PyTree], Any] | None = None,
     stacked: Any = False,
     output_axis: int | None = None,
-    prox_step: Scalar = 1e4,
-    every: int = 32,
+    prox_step: Scalar = 3e3,
 ) -> optax.GradientTransformationExtraArgs:
     """Trains a network to an exact share of zeros, with any optax optimiser.
 
@@ -154,7 +188,11 @@ def prune(
     are in use. The others still get their gradient, so a weight that was dropped too early comes back:
 
         z <- optimizer's step from z along g + (z - x) / prox_step
-        x <- z where it is among the largest, and 0 elsewhere
+        x <- sign(z) sqrt(z² - cut²) where z is among the largest, and 0 elsewhere
+
+    For single weights, `cut` is the magnitude that parts the two, but at most the distance that weights have
+    moved since the first step. For N:M and for groups it is 0. Among more than 65,536 weights, magnitudes
+    within 3% of the parting one may count as ties, which are broken by position.
 
     Args:
         optimizer: Any optax optimiser.
@@ -172,7 +210,6 @@ def prune(
         output_axis: The axis of a layer's outputs, not counting a stack's. `None` means the first for an
             attribute named `weight`, as in Equinox, and otherwise the last, as in Flax.
         prox_step: Unused weights decay at its inverse. The default suits a mean loss of about 1.
-        every: The largest are chosen anew once in this many steps, and whenever `sparsity` changes.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.
@@ -185,6 +222,10 @@ def prune(
         >>> print(optax.apply_updates(params, updates))
         [[ 0. -5.]
          [ 2.  0.]]
+
+    References:
+        Glentis Georgoulakis, Retsinas and Maragos, *Feather: an elegant solution to effective DNN
+        sparsification*, 2023, for a threshold of this kind.
     """
     pattern = _read_pattern(sparsity) if isinstance(sparsity, str) else None
     if pattern and (groups is not None or scope is not None):
@@ -196,7 +237,6 @@ def prune(
                 _check_share(share(jnp.int32(count)))
     else:
         _check_share(share)
-    check_count("every", every, traceable=True)
     if scope is not None:
         check_choice("scope", scope, ("global", "layer"))
     if callable(groups) and mask is not None:
@@ -214,7 +254,6 @@ def prune(
         prox_step,
         Layout.of(mask, stacked, output_axis),
         share,
-        every,
         choose_groups=groups if callable(groups) else None,
         grouped=groups is not None,
         pattern=pattern,

@@ -14,7 +14,7 @@ from jaxprox.methods._base import as_transformation, zero_count
 from jaxprox.methods._landing import lands_on
 from jaxprox.methods._loading import when
 from jaxprox.methods._reporting import states_of
-from jaxprox.networks._base import Compression, per_weight
+from jaxprox.networks._base import Compression
 from jaxprox.networks._layout import Layout
 from jaxprox.prox import Zero
 
@@ -43,7 +43,7 @@ class Quantize(Compression):
             weight.place: jnp.max(jnp.abs(leaves[weight.place]), weight.fan_in, keepdims=True) / self._top
             for weight in self.layout.weights(z)
         }
-        return QuantizeState(zero_count(), z, inner_state, per_weight(z, scales))
+        return QuantizeState(zero_count(), z, inner_state, _placed(z, scales))
 
     def point(self, z: PyTree, state: QuantizeState) -> PyTree:
         def nearest(leaf: jax.Array, scale: jax.Array | None) -> jax.Array:
@@ -53,29 +53,32 @@ class Quantize(Compression):
 
         return jax.tree.map(nearest, z, state.scales)
 
-    def refit(self, state: QuantizeState, params: PyTree) -> QuantizeState:
+    def settle(self, state: QuantizeState, params: PyTree) -> tuple[PyTree, QuantizeState]:
         def fit() -> PyTree:
             leaves, stored = jax.tree.leaves(jax.lax.stop_gradient(state.z)), jax.tree.leaves(params)
             scales = {}
             for weight in self.layout.weights(state.z):
                 scale = _fit(leaves[weight.place], weight.fan_in, self._top)
                 scales[weight.place] = _shorten(scale, self.bits, jnp.result_type(stored[weight.place]))
-            return per_weight(state.z, scales)
+            return _placed(state.z, scales)
 
         # Weights change fastest at the start, so the scales are also fitted at steps 1, 2, 4, 8 and 16.
         count = state.count
         scales = when((count % _EVERY == 0) | (count & (count - 1) == 0), fit, state.scales)
-        return state._replace(count=optax.safe_increment(count), scales=scales)
-
-    def step(self, grads: PyTree, state: Any, params: PyTree, **extra: Any) -> tuple[PyTree, Any]:
-        target, state = super().step(grads, state, params, **extra)
+        state = state._replace(count=optax.safe_increment(count), scales=scales)
 
         def reachable(new: jax.Array, old: jax.Array, scale: jax.Array | None) -> jax.Array:
             # From off the grid, as at the first step, a tiny weight may have no update that ends on its
             # level. It rests at 0 for this step, which every number can reach.
             return new if scale is None else jnp.where(lands_on(new, old) | jnp.isnan(new), new, 0)
 
-        return jax.tree.map(reachable, target, params, state.scales), state
+        return jax.tree.map(reachable, self.point(state.z, state), params, state.scales), state
+
+
+def _placed(z: PyTree, arrays: dict[int, Any]) -> PyTree:
+    """A tree like `z` with the arrays in their places, and `None` in the others."""
+    leaves, structure = jax.tree.flatten(z)
+    return structure.unflatten(map(arrays.get, range(len(leaves))))
 
 
 def _fit(leaf: jax.Array, axes: tuple[int, ...], top: int) -> jax.Array:
@@ -185,4 +188,4 @@ def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree
                 "take at least one."
             )
         codes[place], scales[place] = code.astype(jnp.int8), scale.astype(leaves[place].dtype)
-    return per_weight(params, codes), per_weight(params, scales)
+    return _placed(params, codes), _placed(params, scales)
