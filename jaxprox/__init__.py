@@ -8,6 +8,7 @@ from jaxprox._workflows._two_phase import two_phase_pgsg
 from jaxprox.data._stream import Stream
 from jaxprox.methods._fista import fista
 from jaxprox.methods._incremental import incremental_prox
+from jaxprox.methods._multipliers import multipliers
 from jaxprox.methods._normal_map import norm_prr, norm_sgd, normal_map
 from jaxprox.methods._pgsg import parameter_free_pgsg, pgsg
 from jaxprox.methods._prox_rr import prox_rr
@@ -36,6 +37,7 @@ __all__ = [
     "incremental_prox",
     "max_strength",
     "measures",
+    "multipliers",
     "networks",
     "norm_prr",
     "norm_sgd",

@@ -77,7 +77,7 @@ def solve_batches(
         length = len(batches)  # type: ignore[arg-type]
     except TypeError:
         length = None
-    problem, optimizer, methods = reconcile(problem, params, optimizer, length)
+    problem, optimizer, methods, links = reconcile(problem, params, optimizer, length)
     chunks = _chunks(problem, batches, chunk_size)
     first = next(chunks)
     chunks = itertools.chain([first], chunks)
@@ -89,6 +89,7 @@ def solve_batches(
             methods,
             metrics,
             None,
+            links,
         )
 
     job = job_for(*first)

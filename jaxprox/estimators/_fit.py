@@ -48,7 +48,8 @@ class UnitFree(Monitor):
     slope: Any = 1.0
 
     def read(self, problem: Problem, engine: Any, params: PyTree, state: Any) -> Reading:
-        phi, model = problem.regularizer, scores_of(problem)
+        phi, model = split(problem.regularizer, params).base, scores_of(problem)
+        feasible = jnp.isfinite(problem.regularizer.value(params))
         loss, _ = engine.loss_and_gradient(problem, params, state)
         params, grads, gap = engine.witness(params, state)
         coef, intercept = model.split(params, problem.data[0].shape[1])
@@ -75,7 +76,9 @@ class UnitFree(Monitor):
         )
         residual = norm(gaps) / self.slope + ratio(like(gap, loss), loss)
         return Reading(
-            {}, residual <= self.tol, jnp.isfinite(loss + residual) & ~engine.verdict(state).failed
+            {},
+            feasible & (residual <= self.tol),
+            jnp.isfinite(loss + residual) & ~engine.verdict(state).failed,
         )
 
 

@@ -21,7 +21,8 @@ from jaxprox.methods._base import (
     zero_count,
 )
 from jaxprox.methods._loading import differs, is_unstarted, restarted, when
-from jaxprox.methods._reporting import with_prox
+from jaxprox.methods._multipliers import MultipliersState
+from jaxprox.methods._reporting import states_of, with_prox
 from jaxprox.methods._trial_points import View
 from jaxprox.prox import Masked, Separable, Zero
 from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
@@ -129,6 +130,11 @@ class NormalMap(Method):
         z = self.preimage(params)
         nested, inner_state = methods_inside(self.inner, z)
         self._check_inner(z, nested)
+        if states_of(MultipliersState, inner_state):
+            raise ValueError(
+                "`optimizer` holds `multipliers`, which would evaluate its term before the prox. Put it in front: "
+                "`optax.chain(jaxprox.multipliers(term, rate), jaxprox.normal_map(optimizer, regularizer))`."
+            )
         return with_prox(self.first_state(z, inner_state), self)
 
     def adopt(self, state: Any, params: PyTree) -> Any:

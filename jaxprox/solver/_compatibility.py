@@ -9,15 +9,20 @@ import optax
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree, replace, same_structure
 from jaxprox.methods._base import Method, as_transformation, method_of, methods_inside
+from jaxprox.methods._multipliers import MultipliersState
+from jaxprox.methods._reporting import states_of
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
+from jaxprox.prox._sums._pieces import split
+from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.solver._chains import check_chains
+from jaxprox.solver._links import Links, with_links
 
 
 def reconcile(
     problem: Problem, params: PyTree, optimizer: optax.GradientTransformation, steps_per_epoch: int | None
-) -> tuple[Problem, optax.GradientTransformationExtraArgs, list[Method]]:
-    """Checks the optimiser against the problem, and returns both with the methods in the optimiser.
+) -> tuple[Problem, optax.GradientTransformationExtraArgs, list[Method], Links | None]:
+    """Checks the optimiser against the problem, and returns both with the optimiser's methods and links.
 
     A problem with no regulariser takes the method's, so that the history describes what is minimised.
     """
@@ -31,12 +36,15 @@ def reconcile(
     if steps_per_epoch is not None:
         _check_epoch_length(methods, state, steps_per_epoch)
 
+    if states_of(MultipliersState, state):
+        problem, links = with_links(problem, params, optimizer, seen, state)
+        return problem, optimizer, methods, links
     whole = len(seen) == 1 and len(jax.tree.leaves(seen[0][1])) == len(jax.tree.leaves(params))
     if whole and isinstance(problem.regularizer, Zero):
-        return replace(problem, regularizer=methods[0].regularizer), optimizer, methods
+        return replace(problem, regularizer=methods[0].regularizer), optimizer, methods, None
     if not (whole and _same(problem.regularizer, methods[0].regularizer)):
         _check_regularizer(problem.regularizer, params, optimizer, methods)
-    return problem, optimizer, methods
+    return problem, optimizer, methods, None
 
 
 def _check_prox_loss(problem: Problem, methods: list[Method]) -> None:
@@ -89,12 +97,14 @@ def _check_regularizer(
         f"`optimizer` would ignore the problem's regularizer, {wanted!r}: it has {has}. Build it with "
         "`problem.regularizer`; an optax optimiser goes inside `jaxprox.normal_map(optimizer, "
         "problem.regularizer)`. For methods under `optax.partition`, give the problem the matching "
-        "`Separable`."
+        "`Separable`. A term of a sum that the method leaves out goes into `jaxprox.multipliers`."
     )
 
 
 def _act_alike(wanted: Regularizer, params: PyTree, optimizer: optax.GradientTransformation) -> bool:
     """Whether the methods' proxes, each on its own leaves, add up to the wanted one at some test points."""
+    if lacks_prox(split(wanted, params), params):
+        return False
     random = np.random.default_rng(0)
     for scale in (1e-6, 1e-3, 1.0, 1e3):
         point = jax.tree.map(

@@ -17,6 +17,7 @@ from jaxprox.methods._base import Method
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._core._regularizer import Regularizer, strict
 from jaxprox.prox._sums._pieces import split
+from jaxprox.solver._links import Links
 
 # Full subgradients for the Moreau measure in each epoch, and more while it is open whether `tol` is met.
 _ITERATIONS = 16
@@ -82,6 +83,7 @@ class Monitor(Node):
     tol: Scalar | None
     prox_length: Scalar = 1.0
     moreau: Moreau | None = None
+    links: Links | None = None
 
     def read(self, problem: Problem, engine: Engine, params: PyTree, state: Any) -> Reading:
         row = {
@@ -91,18 +93,20 @@ class Monitor(Node):
         if self.metrics is not None and self.tol is None:
             return Reading(self.with_aux(row, problem, params), verdict.settled, ~verdict.failed)
         own = engine.prox_length(state)
+        seen, miss = (problem, 0.0) if self.links is None else self.links.lagrangian(problem, params, state)
         if self.moreau is None:
-            loss, grads = engine.loss_and_gradient(problem, params, state)
-            point, _, gap = engine.witness(params, state) if engine.resolves_kinks else (params, None, 0.0)
-            phi = split(problem.regularizer, params).base if engine.resolves_kinks else problem.regularizer
+            loss, grads = engine.loss_and_gradient(seen, params, state)
+            point, _, miss = engine.witness(params, state) if engine.resolves_kinks else (params, None, miss)
+            phi = split(problem.regularizer, params).base if engine.resolves_kinks else seen.regularizer
             step = short_step(phi.weak_convexity, self.prox_length if own is None else own)
             residual = prox_residual(phi, point, grads, step)
-            residual += like(gap, residual)
-            finite = jnp.isfinite(loss) & jnp.isfinite(residual)
+            loss = loss if self.links is None else problem._full_loss(params)
+            finite = jnp.isfinite(loss) & jnp.isfinite(residual + like(miss, residual))
         else:
             # An infinite bound only says that nothing is known, so it is no sign of divergence.
-            loss, residual = problem._full_loss(params), self.moreau(problem, params, self.tol)
+            loss, residual = problem._full_loss(params), self.moreau(seen, params, self.tol)
             finite = jnp.isfinite(loss)
+        residual += like(miss, residual)
         if self.metrics is None:
             row = {
                 "objective": loss + problem.regularizer.value(params).astype(loss.dtype),
@@ -115,6 +119,9 @@ class Monitor(Node):
             if self.moreau is None:
                 inputs = jax.lax.stop_gradient((phi, point, grads, step, tol))
                 converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *inputs)
+            if engine.resolves_kinks:
+                # Multipliers approach a constraint from outside, and one that cannot be met may come near too.
+                converged &= jnp.isfinite(problem.regularizer.value(params))
             if own is not None:
                 # A prox that jumps, as that of L0, leaves 0 only on a long step. Let the engine try one.
                 converged &= jnp.isfinite(own) | jnp.isfinite(problem.regularizer.weak_convexity)
@@ -140,8 +147,10 @@ def _is_no_rounding(
     step = jnp.maximum(as_real(step, x), jnp.minimum(jnp.nan_to_num(visible, posinf=0), longest))
     grads = cast_like(grads, x)
     target = descend(x, step, grads)
-    gap = prox_gap(x, grads, step, target, strict(phi).prox(target, step))
-    return norm(gap) / step <= as_real(tol, x)
+    image = strict(phi).prox(target, step)
+    # Sets that do not meet still have a fixed point.
+    inside = True if phi._traits.is_finite else phi.value(image) < jnp.inf
+    return (norm(prox_gap(x, grads, step, target, image)) / step <= as_real(tol, x)) & inside
 
 
 def monitor_for(

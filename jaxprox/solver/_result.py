@@ -81,6 +81,16 @@ class Result(Node):
         objective, residual = (
             np.asarray(values)[chosen][0] if _is_curve(values, chosen) else None for values in curves.values()
         )
+        if (
+            objective is not None
+            and epochs
+            and objective[epochs] == np.inf
+            and np.isfinite(residual is None or residual[epochs])
+        ):
+            return (
+                f"After epoch {epochs} a constraint does not hold exactly, so the objective is infinite.",
+                "If the residual is small or falling, run longer. If not, the constraints may have no common point.",
+            )
         if status == Status.MAX_EPOCHS:
             still = objective is not None and epochs >= 8 and _is_level(objective[epochs // 2 : epochs + 1])
             if still and self.method:

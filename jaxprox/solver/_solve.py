@@ -111,13 +111,16 @@ def solve(
         engine = default_engine(problem, params, automatic, batch_size, sampling, sharing)
         job = make_job(problem, engine, [], metrics, tol)
     else:
-        problem, optimizer, methods = reconcile(problem, params, optimizer, problem.steps_per_epoch(size))
+        problem, optimizer, methods, links = reconcile(
+            problem, params, optimizer, problem.steps_per_epoch(size)
+        )
         job = make_job(
             problem,
             stepping_engine(problem, params, optimizer, size, sampling, sharing),
             methods,
             metrics,
             tol,
+            links,
         )
     if resume is not None:
         resume = with_containers(job, params, resume) if stored else resume
