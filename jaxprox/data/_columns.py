@@ -27,13 +27,9 @@ class DenseColumns(Node):
         """The weighted sums of a column's entries and of their squares."""
         return self.dot(column, weights), self.dot(column, weights * read(self.transposed, column))
 
-    def add(self, column: jax.Array, factor: jax.Array, weights: jax.Array, total: jax.Array) -> jax.Array:
-        """`total + factor * weights * X[:, column]`."""
-        return total + factor * weights * read(self.transposed, column)
-
-    def times(self, coef: jax.Array) -> jax.Array:
-        """`X @ coef` from just the columns whose coefficient is not 0. It has no derivative."""
-        return sequential_vmap(_combine)(*lax.stop_gradient((self.transposed, coef)))
+    def add(self, column: jax.Array, factor: jax.Array, weights: Any, total: jax.Array) -> jax.Array:
+        """`total + factor * weights * X[:, column]`, where `None` is no weights."""
+        return total + factor * (1 if weights is None else weights) * read(self.transposed, column)
 
 
 class SparseColumns(Node):
@@ -56,9 +52,9 @@ class SparseColumns(Node):
 
         return self._fold(column, add, (jnp.zeros((), weights.dtype),) * 2)
 
-    def add(self, column: jax.Array, factor: jax.Array, weights: jax.Array, total: jax.Array) -> jax.Array:
+    def add(self, column: jax.Array, factor: jax.Array, weights: Any, total: jax.Array) -> jax.Array:
         def add(total: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
-            terms = factor * values * gather(weights, rows)
+            terms = factor * values * (1 if weights is None else gather(weights, rows))
             for entry in range(_TILE):  # a scatter cannot be part of a kernel
                 total = write(total, rows[entry], read(total, rows[entry]) + terms[entry])
             return total
@@ -114,12 +110,17 @@ def columns_of(X: Any) -> Columns:
     return X.by_column if isinstance(X, IndexedRows) else DenseColumns(X.T)
 
 
-def _combine(columns: jax.Array, coef: jax.Array) -> jax.Array:
-    def add(column: jax.Array, total: jax.Array) -> jax.Array:
-        factor = read(coef, column)
-        return when(factor != 0, lambda total: total + factor * read(columns, column), total)
+def combine(columns: Columns, coef: jax.Array, rows: int) -> jax.Array:
+    """`X @ coef` from just the columns whose coefficient is not 0. It has no derivative."""
 
-    return as_kernel(lambda total: _for_each(len(coef), add, total), jnp.zeros_like(columns[0]))
+    def run(columns: Columns, coef: jax.Array) -> jax.Array:
+        def add(column: jax.Array, total: jax.Array) -> jax.Array:
+            factor = read(coef, column)
+            return when(factor != 0, lambda total: columns.add(column, factor, None, total), total)
+
+        return as_kernel(lambda total: _for_each(len(coef), add, total), jnp.zeros(rows, coef.dtype))
+
+    return sequential_vmap(run)(*lax.stop_gradient((columns, coef)))
 
 
 def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:

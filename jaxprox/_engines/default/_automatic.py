@@ -21,7 +21,7 @@ from jaxprox._engines.default.wide._subsets import in_use, is_divisible, subset_
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import is_sparse, spread_examples
-from jaxprox.data._columns import DenseColumns, IndexedRows
+from jaxprox.data._columns import IndexedRows, columns_of
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox._core._regularizer import Regularizer, strict
 
@@ -84,8 +84,8 @@ class Automatic(Engine):
         if ANY_SIZE in self.sizes and is_sparse(data[0]):
             X, *targets = frame.problem.data
             frame = replace(frame, problem=replace(frame.problem, data=(IndexedRows.of(X), *targets)))
-        elif self.sizes == (ANY_SIZE,):
-            frame = replace(frame, columns=DenseColumns(frame.problem.data[0].T))
+        if self.sizes == (ANY_SIZE,):
+            frame = replace(frame, columns=columns_of(frame.problem.data[0]))
         scales = measure_scales(frame.problem) if self.sizes else None
         typical = typical_loss(frame.problem, params) if self.refines and problem._scored else None
         return replace(self, frame=frame, scales=scales, typical=typical)

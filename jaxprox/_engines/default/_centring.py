@@ -14,7 +14,7 @@ from jaxprox._numerics import like
 from jaxprox._pytree import Node, PyTree, replace
 from jaxprox._tracing import with_value
 from jaxprox.data._arrays import is_sparse, take
-from jaxprox.data._columns import DenseColumns
+from jaxprox.data._columns import Columns
 from jaxprox.problems._problem import Problem, scores_of
 
 _SAMPLE = 31
@@ -25,13 +25,13 @@ _OUTLIER = 20
 class Frame(Node):
     """`problem` has the columns less `centre` and the targets less `level`. Both are `None` if unshifted.
 
-    `columns` is a dense matrix once more, if every step reads it by columns.
+    `columns` is the matrix once more, if every step reads it by columns.
     """
 
     problem: Problem
     centre: jax.Array | None = None
     level: jax.Array | None = None
-    columns: DenseColumns | None = None
+    columns: Columns | None = None
 
     def inward(self, params: PyTree) -> PyTree:
         return self._shift(params, 1)

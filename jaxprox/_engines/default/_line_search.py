@@ -10,6 +10,7 @@ from jaxprox._numerics import select
 from jaxprox._pytree import PyTree
 from jaxprox._tracing import with_value
 from jaxprox.data._arrays import transposed_times
+from jaxprox.data._columns import combine
 from jaxprox.problems._problem import Problem, scores_of
 
 
@@ -34,7 +35,7 @@ def scores_at(frame: Frame, params: PyTree) -> jax.Array:
     if frame.columns is None:
         return loss.predict(point, X)
     coef, intercept = loss.split(point, X.shape[1])
-    scores = frame.columns.times(coef)
+    scores = combine(frame.columns, coef, X.shape[0])
     return with_value(loss.predict(point, X), scores if intercept is None else scores + intercept)
 
 
