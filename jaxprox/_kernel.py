@@ -110,7 +110,7 @@ def _primitive() -> Any:
 
     def marked(*inputs: Any, program: Any) -> list[Any]:
         # XLA would copy a constant into the kernel, and then abort on the parameter that is left unused.
-        hidden = [one if jnp.ndim(one) else jax.lax.optimization_barrier(one) for one in inputs]
+        hidden = [jax.lax.optimization_barrier(one) for one in inputs]
         outputs = jax.jit(functools.partial(_evaluate, program=program))(*hidden)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 

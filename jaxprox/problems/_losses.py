@@ -192,7 +192,7 @@ class LinearLoss(ScoreLoss, KinkedLoss):
             left, right = self._bends(y, *weights)
             distance = jnp.abs(scores - y + self.smoothing * self.multipliers)
             return (right - left) / (2 * distance + self.smoothing * jnp.where(right > left, right - left, 1))
-        stiffness = jnp.ones_like(scores)
+        stiffness = jnp.ones(len(scores), scores.dtype)
         if self.kind == "huber":
             stiffness = jnp.minimum(1, like(self.delta, scores) / jnp.abs(scores - y))
         elif self.kind in ("poisson", "function"):
