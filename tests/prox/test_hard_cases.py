@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, isotonic_regression
 
 from jaxprox import prox as p
-from jaxprox.prox._routines._segments import search_in_rounds, search_in_sequence
+from jaxprox.prox._routines._segments import search_ahead, search_in_rounds, search_in_sequence
 from jaxprox.prox._routines._thresholds import kth_largest
 
 N = 200_000
@@ -96,7 +96,7 @@ def test_long_isotonic_regression_matches_scipy(x):
     assert_allclose(-y, isotonic_regression(np.float64(x)).x, rtol=1e-5, atol=1e-5)
 
 
-ROUNDS, SEQUENCE = jax.jit(search_in_rounds), jax.jit(search_in_sequence)
+ROUNDS, SEQUENCE, AHEAD = map(jax.jit, (search_in_rounds, search_in_sequence, search_ahead))
 
 
 @given(
@@ -108,6 +108,19 @@ def test_the_search_for_accelerators_agrees_with_that_for_cpus(seed, weight, gra
     weights = np.float32(weight * rng.integers(0, 9, 299))
     for costs in [(weights, weights), (0 * weights, None)]:
         assert_allclose(ROUNDS(x, *costs)[1], SEQUENCE(x, *costs)[1], atol=1e-4)
+    fit, finished = AHEAD(x, weights)
+    assert finished or weight > 1
+    assert not finished or np.abs(fit - SEQUENCE(x, weights, weights)[1]).max() < 1e-4
+
+
+def test_rows_of_total_variation_do_not_affect_each_other():
+    rows = NOISE[:400].reshape(4, 100) * f32(1, 1e9, 1e-3, 1)[:, None]
+    weights = np.ones(99, np.float32)
+    expected = np.stack([SEQUENCE(row, weights, weights)[1] for row in rows])
+    phi = p.AlongAxis(p.TotalVariation1D(1.0))
+    assert_allclose(phi.prox(rows, 1.0), expected, rtol=1e-5, atol=1e-6)
+    rows[1, 5] = np.nan
+    assert_allclose(phi.prox(rows, 1.0)[::2], expected[::2], rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("x", [NOISE, NOISE + 1e4, VECTORS["equal"]], ids=["near", "far", "along the normal"])

@@ -5,6 +5,7 @@ finds the signs of the jumps, in one sweep on a CPU and in parallel rounds elsew
 the signs, and carry the derivatives.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -12,8 +13,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxprox._kernel import as_kernel, read, write
-from jaxprox._numerics import epsilon
+from jaxprox._numerics import epsilon, select
 from jaxprox._tracing import with_value
+
+# `search_ahead` gives up on looking further than this, or on reading each entry that often on average.
+_HORIZON, _READS = 1024, 6
+# Below this many entries, compiling it takes longer than it will ever save.
+_LONG = 64
+_STRIPE = 8
 
 
 def _labels(cuts: jax.Array) -> jax.Array:
@@ -143,13 +150,83 @@ def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) ->
     return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
 
 
+@jax.custom_batching.custom_vmap
+def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The total variation's fit, one segment after another (Condat, 2013), and whether it got to the end.
+
+    Each further entry narrows the levels that a segment could have. When none is left, the segment ends where
+    the broken bound was set. That is quick for short segments, but quadratic at worst.
+    """
+    size, zero, costs = x.size, jnp.zeros((), x.dtype), jnp.pad(weights, (0, 1))
+
+    def segment(state: Any) -> Any:
+        first, flow, reads, fit, _ = state
+        origin, stop = read(x, first), jnp.minimum(first + _HORIZON, size)
+
+        def extend(state: Any) -> Any:
+            at, total, lost, (floor, floor_at), (ceiling, ceiling_at) = state
+            # The sum is compensated, and starts from the first entry, so that an offset costs no digits.
+            term = (read(x, at) - origin) - lost
+            new, cost = total + term, read(costs, at)
+            share = 1 / (at - first + 1).astype(jnp.int32).astype(x.dtype)
+            low, high = (new - cost) * share, (new + cost) * share
+            # Arithmetic, since a select would become a branch that no processor can predict.
+            lower = jnp.maximum(floor, low), jnp.maximum(floor_at, at * (low >= floor).astype(at.dtype))
+            upper = jnp.minimum(ceiling, high), jnp.maximum(ceiling_at, at * (high <= ceiling).astype(at.dtype))
+            return at + 1, new, (new - total) - term, lower, upper
+
+        at, total, _, lower, upper = lax.while_loop(
+            lambda state: (state[0] < stop) & (state[3][0] <= state[4][0]),
+            extend,
+            (first, -flow, zero, (zero - jnp.inf, first), (zero + jnp.inf, first)),
+        )
+        broken = lower[0] > upper[0]
+        rises = broken & (lower[1] > upper[1])
+        level, last = select(rises, upper, lower)
+
+        def fill(state: Any) -> Any:
+            stripe = jnp.full(_STRIPE, origin + level)
+            return state[0] + _STRIPE, lax.dynamic_update_slice(state[1], stripe, (state[0],))
+
+        fit = lax.while_loop(lambda state: state[0] <= last, fill, (first, fit))[1]
+        reads += (at - first).astype(reads.dtype)
+        fine = (broken | (at == size)) & jnp.isfinite(total) & (reads <= min(_READS * size, 2**31 - 1))
+        return last + 1, jnp.where(rises, 1, -1).astype(x.dtype) * read(costs, last), reads, fit, fine
+
+    def run(fit: jax.Array) -> tuple[jax.Array, jax.Array]:
+        start = jnp.uint32(0), zero, jnp.uint32(0), fit, jnp.array(True)
+        return lax.while_loop(lambda state: (state[0] < size) & state[-1], segment, start)[3:]
+
+    fit, fine = as_kernel(run, jnp.zeros(size + _STRIPE, x.dtype))
+    return fit[:size], fine
+
+
+@search_ahead.def_vmap
+def _(count: int, mapped: list[bool], x: jax.Array, weights: jax.Array) -> tuple[Any, tuple[bool, bool]]:
+    # Rows are one long signal, in which a jump from one to the next is free.
+    x, weights = (a if flag else jnp.tile(a, (count, 1)) for a, flag in zip((x, weights), mapped, strict=True))
+    if not count:
+        return (x, jnp.array(True)), (True, False)
+    fit, fine = search_ahead(x.ravel(), jnp.pad(weights, ((0, 0), (0, 1))).ravel()[:-1])
+    return (fit.reshape(x.shape), fine), (True, False)
+
+
+def _search_on_cpu(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+    # Under a plain `vmap`, each turn of a loop would select between whole queues.
+    surely = functools.partial(jax.custom_batching.sequential_vmap(search_in_sequence), x, rise, fall)
+    if fall is None or x.size < _LONG:
+        return surely()
+    fit, fine = search_ahead(x, rise)
+    fit = lax.cond(fine, lambda: fit, lambda: surely()[1])
+    return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
+
+
 def _fit(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+    """`fall` is `rise` or `None`."""
     if x.size < 2:
         return x
-    # Under a plain `vmap`, each turn of a loop would select between whole queues.
-    on_cpu = jax.custom_batching.sequential_vmap(search_in_sequence)
     signs, fit = lax.platform_dependent(
-        *lax.stop_gradient((x, rise, fall)), cpu=on_cpu, default=search_in_rounds
+        *lax.stop_gradient((x, rise, fall)), cpu=_search_on_cpu, default=search_in_rounds
     )
     return with_value(_levels(x, signs, rise, fall), fit)
 
