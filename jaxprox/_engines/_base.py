@@ -55,9 +55,6 @@ class Engine(Node, abc.ABC):
     has_derivative: ClassVar[bool] = True
     """Whether its epochs can be differentiated."""
 
-    has_fixed_point: ClassVar[bool] = False
-    """If not, whether its solution can be differentiated implicitly. Otherwise the derivative is NaN."""
-
     resolves_kinks: ClassVar[bool] = False
     """Whether its gradient and `witness` certify a solution of a nonsmooth loss."""
 
@@ -91,6 +88,10 @@ class Engine(Node, abc.ABC):
     def witness(self, params: PyTree, state: Any) -> Any:
         """The default solver's `Witness`."""
         raise NotImplementedError
+
+    def solution(self, problem: Problem, params: PyTree, state: Any) -> PyTree | None:
+        """Without `has_derivative`: the last point with its implicit derivatives, if they are known."""
+        return None
 
     def verdict(self, state: Any) -> Verdict:
         return Verdict.open()

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import dtype_of
-from jaxprox._engines.default._fixed_point import as_fixed_point
 from jaxprox._numerics import like, total
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import hoist, scale_derivative, with_value
@@ -19,7 +18,8 @@ def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
     """Runs one trial out of the derivative's sight. Its solution and final metrics get the implicit one."""
     call, constants = hoist(run)
     result = jax.lax.stop_gradient(call(jax.lax.stop_gradient(constants)))
-    if not job.engine.has_fixed_point:
+    solution = job.engine.solution(job.problem, result.params, result.state)
+    if solution is None:
         params, history = _with_unknown_derivatives((result.params, result.history), constants)
         return replace(result, params=params, iterate=params, history=history)
 
@@ -29,7 +29,7 @@ def with_implicit_derivatives(job: Job, run: Callable[[], Result]) -> Result:
     solved |= (result.status == Status.MAX_EPOCHS.value) & (not job.engine.judges)
     params = jax.tree.map(
         lambda leaf: scale_derivative(leaf, like(jnp.where(solved, 1, jnp.nan), leaf)),
-        as_fixed_point(job.problem, result.params),
+        solution,
     )
     state = job.engine.unpack(job.problem, params, result.state)
     row = read(job, job.problem, Point(result.epochs, params, state)).row

@@ -13,13 +13,14 @@ from jaxprox._cache import Effort
 from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._accelerated import Pace, fresh_pace
 from jaxprox._engines.default._centring import centred, typical_loss
+from jaxprox._engines.default._fixed_point import as_fixed_point
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
 from jaxprox._engines.default._newton import ANY_SIZE, measure_scales, newton_step, sample_size
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
 from jaxprox._engines.default.wide._subsets import in_use, is_divisible, subset_epoch, takes_newton_steps
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
-from jaxprox._pytree import PyTree, replace, static
+from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.data._arrays import is_sparse, spread_examples
 from jaxprox.data._columns import IndexedRows, columns_of
 from jaxprox.problems._problem import Problem, scores_of
@@ -63,6 +64,7 @@ class Automatic(Engine):
     Attributes:
         refines: Whether it takes the stopping rule's Newton steps, as it must if it `judges`.
         frame: With `scales` and the `typical` loss, what `prepare` has measured.
+        slack: A decrease that its accelerated epochs need not find before they are settled.
         branch: The only one of those choices that is compiled, or `None` for all.
     """
 
@@ -72,9 +74,9 @@ class Automatic(Engine):
     frame: Any = None
     scales: Any = None
     typical: jax.Array | None = None
+    slack: Scalar = 0.0
     branch: int | None = static(None)
     has_derivative: ClassVar[bool] = False
-    has_fixed_point: ClassVar[bool] = True
 
     def prepare(self, problem: Problem, params: PyTree) -> "Automatic":
         if self.frame is not None:
@@ -143,6 +145,9 @@ class Automatic(Engine):
 
     def witness(self, params: PyTree, state: Working) -> Witness:
         return Witness(params, state.fit.grads, 0.0)
+
+    def solution(self, problem: Problem, params: PyTree, state: AutomaticState) -> PyTree:
+        return as_fixed_point(problem, params)
 
     def verdict(self, state: Working) -> Verdict:
         return state.verdict
@@ -216,7 +221,7 @@ class Automatic(Engine):
         pace = pace._replace(previous=frame.inward(pace.previous))
         arguments = frame.problem, start, old.fit, pace, self.refines, self.typical
         if size is None:
-            x, pace, length, settled = accelerated_epoch(*arguments)
+            x, pace, length, settled = accelerated_epoch(*arguments, slack=self.slack)
         else:
             x, pace, length, settled = subset_epoch(*arguments, self.scales.features, size)
         pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)

@@ -20,6 +20,7 @@ from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, take
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import SortedL1
+from jaxprox.prox._sums._pieces import split
 
 _SMALL_SET, _LARGE_SET = 256, 1024
 _THIN = 0.1
@@ -43,6 +44,8 @@ def default_engine(
         )
     if not has_structure(problem):
         return untuned_engine(problem, batch_size, sampling, mesh)
+    if split(problem.regularizer, params).terms:
+        return Multipliers(Automatic((), mesh, True, judges=judges), judges=judges)
     sizes = _working_set_sizes(problem, dtypes, mesh)
     # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
     smooth = Automatic(sizes, mesh, judges or not problem.smooth, judges=judges)

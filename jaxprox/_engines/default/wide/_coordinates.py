@@ -187,7 +187,9 @@ def _descend(
         pulls = now + momentum * (now - before)
         # On columns that share a common part, one fixed order takes ten times as many sweeps.
         stride = read(jnp.asarray(_PRIMES), count % len(_PRIMES))
-        trail, pulls, tally = model._each(visit, (trail, pulls, _Tally(pulls.sum(), zero, zero, zero)), stride)
+        trail, pulls, tally = model._each(
+            visit, (trail, pulls, _Tally(pulls.sum(), zero, zero, zero)), stride
+        )
         first = jnp.where(count == 0, tally.size, first)
         taken = (age == 0) | (tally.rise + model._coupling(pulls - now, (pulls + now) / 2) <= 0)
         # Far from the solution the model is rough, and a fresh gradient is soon worth more than another sweep.
@@ -196,7 +198,9 @@ def _descend(
         age = jnp.where(taken & convex, age + 1, 0)
         return count + 1, trail, (jnp.where(taken, pulls, now), now), taken, age, first, done
 
-    x, pulls = (start, jnp.zeros_like(model.bends)) if point is None else (point, _pulls(model, point - start))
+    x, pulls = (
+        (start, jnp.zeros_like(model.bends)) if point is None else (point, _pulls(model, point - start))
+    )
     carry = jnp.int32(0), jnp.stack([x, x], 1), (pulls, pulls), jnp.array(True), zero, zero, jnp.array(False)
     _, trail, (pulls, _), taken, *_ = lax.while_loop(lambda c: (c[0] < _SWEEPS) & ~c[-1], sweep, carry)
     return jnp.where(taken, trail[:, 0], trail[:, 1]), pulls
