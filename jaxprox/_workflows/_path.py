@@ -20,6 +20,8 @@ from jaxprox._tracing import is_eager
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
+from jaxprox.prox._sums._pieces import split
+from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.solver._arguments import as_key, check_start, read_tol
 from jaxprox.solver._jobs import make_job
 from jaxprox.solver._loop import advance, begin, finish
@@ -197,8 +199,15 @@ def _follow(
         part, null = jax.lax.stop_gradient((part, null))
         engine = jax.lax.stop_gradient(engine_for(part))
         grads = engine.witness(null.params, engine.unpack(part, null.params, null.state)).grads
+        parts = split(part.regularizer, params)
+        family: Family = penalty
+        if lacks_prox(parts, params):
+            # The terms' pull is then in the gradient, and only the base can make zeros.
+            family = lambda strength: split(penalty(strength), params).base  # noqa: E731
+        elif parts.terms:
+            grads = engine.loss_gradient(null.state)
         # At the threshold itself a loss with kinks has many solutions, not all of them 0.
-        return _threshold(penalty, null.params, grads) * (1 if problem.smooth else 1.001)
+        return _threshold(family, null.params, grads) * (1 if problem.smooth else 1.001)
 
     def visit(carry: tuple, item: tuple) -> tuple[tuple, RegularizationPath]:
         (latest, earlier, unit), (factor, probing) = carry, item

@@ -158,7 +158,15 @@ def balanced_steps(
         return jnp.minimum(step, like(longest, step))
 
     if elementwise:
-        return jax.tree.map(lambda v, g, d: bounded(like(jnp.abs(v) / jnp.abs(g), d), d, d), x, grads, metric)
+        long = jax.tree.map(lambda v, g, d: bounded(like(jnp.abs(v) / jnp.abs(g), d), d, d), x, grads, metric)
+        # But a long step may reach a bound that a free entry only lies near, and the prox is flat there.
+        ones = jax.tree.map(jnp.ones_like, x)
+        image, rates = jax.jvp(lambda point: prox(point, long), (descend(x, long, grads),), (ones,))
+
+        def choose(step: jax.Array, d: jax.Array, v: jax.Array, p: jax.Array, rate: jax.Array) -> jax.Array:
+            return jnp.where((rate == 0) & (p != v), jnp.minimum(step, 1 / d), step)
+
+        return jax.tree.map(choose, long, metric, x, image, rates)
     low = 1 / largest(jax.tree.map(jnp.reciprocal, metric))
     weights = jax.tree.map(lambda d: like(low, d) / d, metric)
     ratio = jnp.sqrt(inner(x, entrywise(weights, x)) / inner(grads, entrywise(weights, grads)))

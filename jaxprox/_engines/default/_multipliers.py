@@ -25,7 +25,7 @@ from jaxprox._engines.default._kinks import Kinks, Tangent, measure_loss
 from jaxprox._engines.default._saddle import as_saddle_point
 from jaxprox._engines.default._sprint import Runner, Stride, first_stride, sprint
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
-from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total
+from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total, value_and_gradient
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import with_value
 from jaxprox.problems._augmented import augmented
@@ -136,6 +136,12 @@ class Multipliers(Engine):
         self, problem: Problem, params: PyTree, state: Smoothed
     ) -> tuple[jax.Array, PyTree]:
         return state.loss, state.witness.grads
+
+    def loss_gradient(self, state: MultiplierState) -> PyTree:
+        """The gradient of a prepared engine's loss alone, smoothed if it has kinks."""
+        return value_and_gradient(
+            self._with_smooth_loss(state.multipliers, state.smoothing)._full_loss, state.point
+        )[1]
 
     def witness(self, params: PyTree, state: Smoothed) -> Witness:
         return state.witness

@@ -172,7 +172,10 @@ def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array
             low, high = (new - cost) * share, (new + cost) * share
             # Arithmetic, since a select would become a branch that no processor can predict.
             lower = jnp.maximum(floor, low), jnp.maximum(floor_at, at * (low >= floor).astype(at.dtype))
-            upper = jnp.minimum(ceiling, high), jnp.maximum(ceiling_at, at * (high <= ceiling).astype(at.dtype))
+            upper = (
+                jnp.minimum(ceiling, high),
+                jnp.maximum(ceiling_at, at * (high <= ceiling).astype(at.dtype)),
+            )
             return at + 1, new, (new - total) - term, lower, upper
 
         at, total, _, lower, upper = lax.while_loop(
@@ -204,7 +207,9 @@ def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array
 @search_ahead.def_vmap
 def _(count: int, mapped: list[bool], x: jax.Array, weights: jax.Array) -> tuple[Any, tuple[bool, bool]]:
     # Rows are one long signal, in which a jump from one to the next is free.
-    x, weights = (a if flag else jnp.tile(a, (count, 1)) for a, flag in zip((x, weights), mapped, strict=True))
+    x, weights = (
+        a if flag else jnp.tile(a, (count, 1)) for a, flag in zip((x, weights), mapped, strict=True)
+    )
     if not count:
         return (x, jnp.array(True)), (True, False)
     fit, fine = search_ahead(x.ravel(), jnp.pad(weights, ((0, 0), (0, 1))).ravel()[:-1])

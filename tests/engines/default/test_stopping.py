@@ -157,3 +157,13 @@ def test_a_run_that_did_not_settle_has_no_derivative():
         return jp.solve(problem, family.start(np.float32), tol="auto", epochs=1).params["coef"].sum()
 
     assert np.isnan(jax.jit(jax.grad(total))(np.float32(0.01)))
+
+
+def test_free_entries_that_lie_near_a_bound_are_certified():
+    optimize, random = pytest.importorskip("scipy.optimize"), np.random.default_rng(0)
+    X = random.normal(size=(200, 20))
+    y = X @ random.uniform(0.9, 1.05, 20) + 0.01 * random.normal(size=200)
+    problem = jp.problems.linear_model(X, y, "squared", jp.prox.Box(0.0, 1.0))
+    result = jp.solve(problem, np.zeros(20, np.float32), tol="auto")
+    assert result.status == jp.Status.CONVERGED
+    np.testing.assert_allclose(result.params, optimize.lsq_linear(X, y, (0, 1), "bvls").x, atol=1e-5)
