@@ -35,11 +35,8 @@ def drive(
 ) -> Result:
     origin = key if resume is None else resume
     if is_eager():
-        if (
-            trials.number is None
-            and not progress
-            and sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
-        ):
+        huge = sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
+        if huge and trials.number is None and not progress:
             # The last finite epoch doubles the state, so only a second attempt stores it, if one is needed.
             result = _drive_in_parts(replace(job, rolls_back=False), params, origin, epochs, trials, progress)
             if result.status != Status.DIVERGED:
