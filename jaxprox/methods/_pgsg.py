@@ -242,7 +242,7 @@ def pgsg(
         output: `"last"` reports the latest centre. `"random"` reports one drawn uniformly from all, the start
             included, in constant memory; the guarantee is for that one, and `update` then needs a `key`.
         average: `"weighted"` is the mean above, which the guarantee is for. `"uniform"` is the plain mean of
-            the `y_j`. Its estimate levels off at the figures of the paper's table 1, mostly higher.
+            the `y_j`. With it the estimate levels off at the figures of the paper's table 1.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -50,7 +50,8 @@ def _gram(matrix: jax.Array, prepare: Callable[[jax.Array], jax.Array] = lambda 
     axis = _long_axis(matrix)
     length, side = matrix.shape[axis], matrix.shape[1 - axis]
     if not (_is_large(matrix) and side >= _LEAST_BAND * _BANDS and jax.default_backend() == "cpu"):
-        return _cross(*[prepare(matrix)] * 2, axis)
+        whole = prepare(matrix)
+        return _cross(whole, whole, axis)
     size, edges = min(length, _SLAB), [*range(0, side, 16 * -(-side // (16 * _BANDS))), side]
 
     def triangle(index: Any) -> list[list[jax.Array]]:
@@ -151,7 +152,9 @@ def short_side(matrix: jax.Array, change: Change | None = None) -> tuple[jax.Arr
     return _first_that_holds(ways, refined)
 
 
-def _first_that_holds(ways: list[tuple[jax.Array, Callable[[], Any]]], otherwise: Callable[[], Any]) -> Any:
+def _first_that_holds(
+    ways: Sequence[tuple[jax.Array, Callable[[], Any]]], otherwise: Callable[[], Any]
+) -> Any:
     flags = jnp.array([*(holds for holds, _ in ways), True])
     return lax.switch(jnp.argmax(flags), [*(way for _, way in ways), otherwise]) if ways else otherwise()
 
