@@ -17,6 +17,7 @@ from jaxprox.problems import linear_model
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import L1, Box, ElasticNet, Huber, NonNegative, Regularizer, SquaredL2, Zero
 from jaxprox.prox._nonconvex import Even
+from jaxprox.prox._sums._pieces import split
 from jaxprox.solver._arguments import as_key
 from jaxprox.solver._drive import drive
 from jaxprox.solver._loop import Job

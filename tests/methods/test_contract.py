@@ -1,5 +1,6 @@
 """What every method must do as an optax transformation. A new method joins by adding a row to METHODS."""
 
+import collections
 import functools
 
 import jax
@@ -31,6 +32,34 @@ def with_term(update, phi, *args, **extra):
     return update(*args, prox_loss=phi, **extra)
 
 
+def linked(rate, phi):
+    """A chain's state is a plain tuple, so the link is joined to its method by hand."""
+    link, method = (
+        jp.multipliers(jp.prox.Composed(jp.prox.L1(0.05), differences), rate, 20.0),
+        jp.prox_sgd(rate, phi),
+    )
+    return optax.GradientTransformationExtraArgs(
+        jax.tree_util.Partial(linked_init, link, method), jax.tree_util.Partial(linked_update, link, method)
+    )
+
+
+def differences(x):
+    return jnp.diff(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x)]))
+
+
+Linked = collections.namedtuple("Linked", "link method")
+
+
+def linked_init(link, method, params):
+    return Linked(link.init(params), method.init(params))
+
+
+def linked_update(link, method, grads, state, params=None, **extra):
+    grads, first = link.update(grads, state.link, params, **extra)
+    updates, second = method.update(grads, state.method, params, **extra)
+    return updates, Linked(first, second)
+
+
 # Each row builds a method from a rate (a number or a schedule) and a regulariser.
 METHODS = {
     "prox_sgd": lambda rate, phi: jp.prox_sgd(rate, phi),
@@ -44,6 +73,7 @@ METHODS = {
     "proximal_gradient": lambda rate, phi: jp.proximal_gradient(phi, initial_rate=number(rate)),
     "pgsg": lambda rate, phi: jp.pgsg(number(rate), 0.1, 2, phi, output="random"),
     "parameter_free_pgsg": lambda rate, phi: jp.parameter_free_pgsg(phi, scale=number(rate)),
+    "multipliers": linked,
     "plain": lambda rate, phi: incremental("plain", rate, phi),
     "conditional": lambda rate, phi: incremental("conditional", rate, phi),
     "projected": lambda rate, phi: incremental("projected", rate, phi),
@@ -189,7 +219,8 @@ def test_tree_map_params_finds_every_copy_of_the_parameters(make):
     params = {"a": jnp.ones(7), "b": jnp.ones(7)}
     optimizer = make(0.1, jp.prox.L1({"a": 0.1, "b": 0.2}))
     mapped = optax.tree_map_params(optimizer, lambda leaf: leaf[:2], optimizer.init(params))
-    assert {leaf.shape for leaf in jax.tree.leaves(mapped)} <= {(), (2,)}
+    # Multipliers belong to a term's 13 residuals, and are no copy of the parameters.
+    assert {leaf.shape for leaf in jax.tree.leaves(mapped)} <= {(), (2,), (13,)}
 
 
 @pytest.mark.usefixtures("quick_compilation")

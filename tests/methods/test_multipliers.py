@@ -88,7 +88,6 @@ def test_any_division_of_the_terms_is_accepted(phi, optimizer):
         (jp.norm_sgd(0.1, L1 + BALL), "no usable prox.*multipliers"),
         (optax.chain(jp.norm_sgd(0.1, L1), jp.multipliers(BALL, 0.1)), "link after"),
         (optax.chain(optax.sgd(0.1), jp.multipliers(BALL + L1, 0.1)), "in front"),
-        (jp.normal_map(optax.chain(jp.multipliers(BALL, 0.1), optax.sgd(0.1)), L1), "in front"),
     ],
 )
 @pytest.mark.usefixtures("quick_compilation")
@@ -105,3 +104,5 @@ def test_bad_arguments_name_themselves():
     ]:
         with pytest.raises((TypeError, ValueError), match=f"`{name}`"):
             jp.multipliers(*arguments)
+    with pytest.raises(ValueError, match="in front"):
+        jp.normal_map(optax.chain(jp.multipliers(BALL, 0.1), optax.sgd(0.1)), L1).init(jnp.zeros(3))

@@ -9,18 +9,18 @@ import enum
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_nonnegative, is_traced
-from jaxprox._numerics import add_scaled, as_real, cast_like, total, widen
+from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, is_traced
+from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, total, widen
 from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.prox._calculus import PlusLinear, Scaled
 from jaxprox.prox._core._fields import map_leaves
-from jaxprox.prox._core._regularizer import Regularizer, Traits, nested, shared_traits, zeros_like
+from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper, nested, shared_traits, zeros_like
 from jaxprox.prox._custom import Iterative
 from jaxprox.prox._discrete import KSparse, NMSparse
 from jaxprox.prox._elementwise import L1, NonNegative, SquaredL2, Zero
@@ -127,11 +127,7 @@ def _in_order(pieces: Sequence[Piece]) -> list[Piece]:
 
 
 def have_closed_form(pieces: Sequence[Piece]) -> bool:
-    ordered = _in_order(pieces)
-    if len(pieces) > 1 and ordered[-1].role == Role.PLANE and ordered[-1].whole is not ordered[-1].core:
-        # The search for a plane's multiplier needs the plane itself, not one on some leaves.
-        return not any(p.leaves & ordered[-1].leaves for p in ordered[:-1]) and have_closed_form(ordered[:-1])
-    return all(itertools.starmap(_may_follow, itertools.combinations(ordered, 2)))
+    return all(itertools.starmap(_may_follow, itertools.combinations(_in_order(pieces), 2)))
 
 
 def closed_form(pieces: Sequence[Piece]) -> Regularizer:
@@ -139,14 +135,54 @@ def closed_form(pieces: Sequence[Piece]) -> Regularizer:
     if len(pieces) <= 1:
         return pieces[0].whole if pieces else Zero()
     *rest, last = ordered = _in_order(pieces)
-    if last.role == Role.PLANE and last.whole is last.core:
-        sets = [piece.whole for piece in ordered if piece.role >= Role.INTERVAL]
-        penalty = closed_form([piece for piece in rest if piece.role < Role.INTERVAL])
-        return replace(Restricted(Zero(), Intersection(sets)), regularizer=penalty)
+    if last.role == Role.PLANE:
+        near = [piece for piece in rest if piece.leaves & last.leaves]
+        penalty = closed_form([piece for piece in near if piece.role != Role.INTERVAL])
+        intervals = tuple(piece.whole for piece in near if piece.role == Role.INTERVAL)
+        return WithinPlane(closed_form(rest), penalty, intervals, last.term, last.core, last.leaves)
     quadratics = [piece.whole for piece in ordered if piece.role == Role.QUADRATIC]
     stages = [piece for piece in ordered if piece.role != Role.QUADRATIC]
     anchors = tuple(None if piece.is_elementwise else min(piece.leaves, default=0) for piece in stages)
     return Composition(tuple(quadratics), tuple(piece.whole for piece in stages), anchors)
+
+
+class WithinPlane(Wrapper):
+    """`regularizer` within a `plane` on the numbered `leaves`, where it is a `penalty` and some `intervals`.
+
+    `term` is the plane as a function of all of `x`.
+    """
+
+    penalty: Regularizer
+    intervals: tuple[Regularizer, ...]
+    term: Term
+    plane: Any
+    leaves: frozenset[int] = static()
+
+    def value(self, x: PyTree) -> jax.Array:
+        return self.regularizer.value(x) + self.term.value(x)
+
+    def subgradient(self, x: PyTree) -> PyTree:
+        return self.regularizer.subgradient(x)
+
+    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        check_nonnegative_scalar("step", step)
+        seen, pull = self.term.linearize(x)
+        plane = replace(self.plane, a=pull(ravel(seen)[1](self.plane._normal(seen))))
+        region = replace(Intersection([Zero()]), sets=(*self.intervals, plane))
+        inside = replace(Restricted(Zero(), Zero()), regularizer=self.penalty, constraint=region).prox(
+            x, step
+        )
+        leaves, structure = jax.tree.flatten(inside)
+        if len(self.leaves) == len(leaves):
+            return inside
+        pairs = enumerate(zip(leaves, jax.tree.leaves(self.regularizer.prox(x, step)), strict=True))
+        return jax.tree.unflatten(
+            structure, [own if number in self.leaves else other for number, (own, other) in pairs]
+        )
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(is_set=self.regularizer._traits.is_set)
 
 
 class Composition(Regularizer):

@@ -1,11 +1,17 @@
-"""The prox of a convex sum `base(y) + sum of h(c(y))` with affine `c`, by FISTA on the dual problem.
+"""The prox of a convex sum `base(y) + sum of h(c(y))` with affine `c`, from its multipliers.
 
-For the multipliers `u`, the point is `y = prox of base at x - sum of Jᵀ u`. A step on the dual then sets each
-`u` to the slopes of its term's envelope (Beck and Teboulle, A fast dual proximal gradient algorithm, 2014).
+For the multipliers `u`, the point is `y = prox of base at x - sum of Jᵀ u`, and a step on the dual problem sets
+each `u` to the slopes of its term's envelope. With restarted momentum, that converges linearly on most problems.
+On an image, accelerated primal-dual steps reach a small gap three times as soon, so a large problem opens with
+those.
+
+References:
+    Beck and Teboulle, A fast dual proximal gradient algorithm for convex minimization and applications, 2014.
+    Chambolle and Pock, A first-order primal-dual algorithm for convex problems, 2011, algorithm 2.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +31,7 @@ from jaxprox._numerics import (
     total,
 )
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox._tracing import scale_derivative
+from jaxprox._tracing import scale_derivative, with_value
 from jaxprox.prox._routines._dykstra import default_accuracy, repeat, with_derivatives
 from jaxprox.prox._sums._pieces import Split
 from jaxprox.prox._sums._term import leeway, rough_slopes, shift
@@ -33,8 +39,92 @@ from jaxprox.prox._sums._zeros import firm_shift, snapped
 
 # Steps between two tests, which cost more than a step.
 _BLOCK = 10
-# By default it works down to rounding for this many steps, but for no more entries in all than that many.
-_PATIENCE, _ENTRIES = 1000, 10**6
+# By default a small problem is solved down to rounding, if this many steps do that.
+_PATIENCE = 1000
+# From this many entries a problem is large, and opens with at most that many primal-dual steps.
+_LARGE, _OPENING = 4096, 1000
+
+Pulls = list[PyTree]
+
+
+class _Dual(NamedTuple):
+    """The prox of `step` times the `parts` at `x`. `widths` are the smoothings that a dual step may have."""
+
+    parts: Split
+    x: PyTree
+    step: jax.Array
+    widths: list[PyTree]
+
+    def pulled(self, pulls: Pulls) -> PyTree:
+        moves = (term.linearize(self.x)[1](pull) for term, pull in zip(self.parts.terms, pulls, strict=True))
+        return functools.reduce(subtract, moves, self.x)
+
+    def point(self, pulls: Pulls) -> PyTree:
+        return self.parts.base.prox(self.pulled(pulls), self.step)
+
+    def slopes(self, y: PyTree, pulls: Pulls, margin: float = 0) -> Pulls:
+        new = []
+        for term, width, pull in zip(self.parts.terms, self.widths, pulls, strict=True):
+            shifted = (
+                firm_shift(term, y, width, pull, margin, self.step)
+                if margin
+                else shift(term.residuals(y), width, pull)
+            )
+            new.append(rough_slopes(term.outer, shifted, width, self.step))
+        return new
+
+    def error(self, y: PyTree, old: Pulls, new: Pulls) -> jax.Array:
+        """The larger of the relative duality gap, and the residuals' relative distance from their proxes.
+
+        `new` are the slopes at `y` and `old`. What rounding explains does not count.
+        """
+        x, size = self.x, length(y)
+        grain, errors, sizes = 2 * epsilon(x) * (length(x) + size), [], [length(subtract(y, x)) ** 2 / 2]
+        # How far the Lagrangian of `new` is from its least, by the convexity of the base.
+        pulled = self.pulled(new)
+        slope = add_scaled(subtract(y, pulled), self.step, self.parts.base.subgradient(y))
+        away = subtract(y, self.parts.base.prox(pulled, self.step))
+        gaps = [jnp.maximum(inner(slope, away) - grain * length(slope), 0)]
+        for term, width, before, after in zip(self.parts.terms, self.widths, old, new, strict=True):
+            residuals, change = term.residuals(y), subtract(after, before)
+            miss = as_real(length(entrywise(width, change, 0.5)), x)
+            errors.append(ratio(jnp.maximum(miss - grain, 0), jnp.maximum(size, grain)))
+            excess = add_scaled(after, -self.step, term.outer.subgradient(residuals))
+            gap = as_real(jnp.abs(inner(excess, entrywise(width, change))), x)
+            gaps.append(jnp.maximum(gap - grain * as_real(length(entrywise(width, excess, 0.5)), x), 0))
+            sizes.append(jnp.abs(inner(after, residuals)))
+        return jnp.max(jnp.stack([*errors, ratio(total(gaps, x), total(sizes, x))]))
+
+    def opening(
+        self, pulls: Pulls, accuracy: jax.Array, limit: int
+    ) -> tuple[PyTree, Pulls, jax.Array, jax.Array]:
+        """Primal-dual steps: their point, multipliers, error and number."""
+
+        def advance(_: Any, carry: tuple) -> tuple:
+            y, ahead, pulls, rate = carry
+            pulls = self._replace(widths=[scaled(rate, width) for width in self.widths]).slopes(ahead, pulls)
+            share, damping = rate / (1 + rate), lax.rsqrt(1 + rate)
+            new = self.parts.base.prox(
+                add_scaled(y, share, subtract(self.pulled(pulls), y)), share * self.step
+            )
+            return new, add_scaled(new, damping, subtract(new, y)), pulls, damping * rate
+
+        def stretch(carry: tuple) -> tuple:
+            count, state, found = carry
+            # The error falls about as the cube of the steps, which tells when a test is next worth its cost.
+            more = as_real(count, found) * jnp.clip((found / accuracy) ** (1 / 3.5) - 1, 0, 1)
+            more = jnp.clip(
+                jnp.maximum(more.astype(jnp.int32), jnp.where(count, _BLOCK, 4 * _BLOCK)), 0, limit - count
+            )
+            y, _, pulls, _ = state = lax.fori_loop(jnp.int32(0), more, advance, state)
+            return count + more, state, self.error(y, pulls, self.slopes(y, pulls))
+
+        first = self.point(pulls)
+        start = jnp.int32(0), (first, first, pulls, as_real(1, first)), as_real(jnp.inf, first)
+        count, (y, _, pulls, _), found = lax.while_loop(
+            lambda now: (now[0] < limit) & (now[2] > accuracy), stretch, start
+        )
+        return y, pulls, found, count
 
 
 @functools.partial(jax.jit, static_argnames="limit")
@@ -42,62 +132,45 @@ def dual_prox(
     parts: Split, x: PyTree, step: jax.Array, tolerance: Scalar | None, limit: int
 ) -> tuple[PyTree, jax.Array]:
     """The prox at `x`, which is in its working dtypes, and whether it reached the tolerance."""
-    base, terms = parts
-    fixed, at = lax.stop_gradient((terms, x))
+    terms, at = lax.stop_gradient((parts.terms, x))
+    dual = _Dual(parts, x, step, [scaled(as_real(len(terms), x), term.stiffness(at)) for term in terms])
     accuracy = lax.stop_gradient(as_real(default_accuracy(x) / 16 if tolerance is None else tolerance, x))
-    enough = jnp.maximum(accuracy, leeway(x) / 4 if epsilon(x) < 1e-10 else leeway(x))
-    patience = min(_PATIENCE, _ENTRIES // max(count_entries(x), 1))
-    widths = [scaled(as_real(len(terms), x), term.stiffness(at)) for term in fixed]
-
-    def point(pulls: list[PyTree]) -> PyTree:
-        moves = [term.linearize(x)[1](pull) for term, pull in zip(terms, pulls, strict=True)]
-        return base.prox(functools.reduce(subtract, moves, x), step)
-
-    def advance(pulls: list[PyTree], margin: Any = None) -> list[PyTree]:
-        y, new = point(pulls), []
-        for term, width, pull in zip(terms, widths, pulls, strict=True):
-            shifted = shift(term.residuals(y), width, pull)
-            if margin is not None:
-                shifted = firm_shift(term, y, width, pull, margin, step)
-            new.append(rough_slopes(term.outer, shifted, width, step))
-        return new
-
-    def error(old: list[PyTree], new: list[PyTree]) -> jax.Array:
-        """The larger of the relative duality gap, and the residuals' relative distance from their proxes."""
-        y, errors, gaps, sizes = point(old), [], [], []
-        grain = 2 * epsilon(x) * length([x, y])
-        for term, width, before, after in zip(terms, widths, old, new, strict=True):
-            residuals, change = term.residuals(y), subtract(after, before)
-            miss = as_real(length(entrywise(width, change, 0.5)), x)
-            errors.append(ratio(jnp.maximum(miss - grain, 0), jnp.maximum(length(y), grain)))
-            excess = add_scaled(after, -step, term.outer.subgradient(residuals))
-            gap = as_real(jnp.abs(inner(excess, entrywise(width, change))), x)
-            gaps.append(jnp.maximum(gap - grain * as_real(length(entrywise(width, excess, 0.5)), x), 0))
-            sizes.append(jnp.abs(inner(after, residuals)))
-        size = total(sizes, x) + length(subtract(y, x)) ** 2 / 2
-        return jnp.max(jnp.stack([*errors, ratio(total(gaps, x), size)]))
-
-    def solve(zeros: list[PyTree]) -> tuple[list[PyTree], jax.Array]:
-        def turn(pulls: list[PyTree]) -> tuple[list[PyTree], jax.Array, Any]:
-            new = advance(pulls)
-            found = error(pulls, new)
-            return new, found, lambda count: found > jnp.where(count < patience, accuracy, enough)
-
-        return repeat(turn, zeros, as_real(0, x), limit, block=_BLOCK)
-
-    zeros = [jax.tree.map(jnp.zeros_like, term.residuals(at)) for term in fixed]
-    margin = epsilon(x) ** 0.4
-    pulls, found = with_derivatives(
-        functools.partial(advance, margin=margin),
-        zeros,
-        solve,
-        jnp.maximum(accuracy, default_accuracy(x)),
-        limit,
+    enough = (
+        accuracy if tolerance is not None else as_real(leeway(x) / 4 if epsilon(x) < 1e-10 else leeway(x), x)
     )
-    y, reached = point(pulls), found <= 4 * enough
-    slip = jnp.clip(found, 4 * epsilon(x), leeway(x))
-    y = snapped(parts, y, widths, pulls, 64 * slip, 4 * slip, step)
+    large = count_entries(x) >= _LARGE
+
+    def turn(pulls: Pulls) -> tuple[Pulls, tuple[PyTree, jax.Array], Any]:
+        y = dual.point(pulls)
+        new = dual.slopes(y, pulls)
+        found = dual.error(y, pulls, new)
+        return (
+            new,
+            (y, found),
+            lambda count: found > jnp.where(count < _PATIENCE * (not large), accuracy, enough),
+        )
+
+    def solve(pulls: Pulls) -> tuple[Pulls, tuple[PyTree, jax.Array]]:
+        if not large:
+            return repeat(turn, pulls, (x, as_real(0, x)), limit, block=_BLOCK)
+        y, pulls, found, count = dual.opening(pulls, enough, min(limit, _OPENING))
+        first, over = (pulls, (y, found)), ~(found > enough) | (count == limit)
+        return lax.cond(
+            over, lambda: first, lambda: repeat(turn, *first, jnp.where(over, 0, limit - count), block=_BLOCK)
+        )
+
+    def firmly(pulls: Pulls) -> Pulls:
+        return dual.slopes(dual.point(pulls), pulls, epsilon(x) ** 0.4)
+
+    zeros = [jax.tree.map(jnp.zeros_like, term.residuals(at)) for term in terms]
+    pulls, (y, found) = with_derivatives(
+        firmly, zeros, solve, jnp.maximum(accuracy, default_accuracy(x)), limit
+    )
+    slip, reached = jnp.clip(found, 4 * epsilon(x), leeway(x)), found <= 4 * enough
+    y = snapped(parts, y, dual.widths, pulls, 64 * slip, 4 * slip, step)
     known = jnp.where(reached, 1, jnp.nan)
-    return jax.tree.map(
-        lambda leaf: scale_derivative(leaf, known.astype(leaf.dtype)), y
-    ), reached | jnp.isnan(found)
+
+    def attach(smooth: jax.Array, exact: jax.Array) -> jax.Array:
+        return scale_derivative(with_value(smooth, exact), known.astype(exact.dtype))
+
+    return jax.tree.map(attach, dual.point(pulls), y), reached | jnp.isnan(found)

@@ -1,16 +1,18 @@
 """Penalties that are a norm of a linear function: of an image's gradient, or of groups that overlap."""
 
-from collections.abc import Sequence
-from typing import Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative, is_traced
-from jaxprox._numerics import ravel
+from jaxprox._numerics import like, ratio, ravel, safe_sqrt, squared_magnitude, times, total
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.prox._core._fields import spread, store_array
+from jaxprox.prox._core._operator import Operator
 from jaxprox.prox._core._regularizer import Regularizer
 from jaxprox.prox._elementwise import L1
 from jaxprox.prox._groups import Axis, GroupL2, as_axes, axes_of
@@ -20,20 +22,49 @@ from jaxprox.prox._sums._term import Term
 from jaxprox.prox._transforms import AlongAxis
 
 
+def _difference(leaf: jax.Array, axis: int) -> jax.Array:
+    widths = [(0, int(one == axis and leaf.shape[axis] > 0)) for one in range(leaf.ndim)]
+    return jnp.pad(jnp.diff(leaf, axis=axis), widths)
+
+
 class _Gradient(Node):
-    """For each leaf, a stack of its forward differences along its `axes`."""
+    """For each leaf, a list of its forward differences along its `axes`. A stack would be slower."""
 
     axes: tuple[tuple[int, ...], ...] = static()
 
-    def __call__(self, x: PyTree) -> list[jax.Array]:
-        def difference(leaf: jax.Array, axis: int) -> jax.Array:
-            widths = [(0, int(one == axis and leaf.shape[axis] > 0)) for one in range(leaf.ndim)]
-            return jnp.pad(jnp.diff(leaf, axis=axis), widths)
+    def __call__(self, x: PyTree) -> list[list[jax.Array]]:
+        pairs = zip(jax.tree.leaves(x), self.axes, strict=True)
+        return [[_difference(leaf, axis) for axis in axes] for leaf, axes in pairs]
 
-        return [
-            jnp.stack([difference(leaf, axis) for axis in axes] or [jnp.zeros_like(leaf)])
-            for leaf, axes in zip(jax.tree.leaves(x), self.axes, strict=True)
-        ]
+
+class _Lengths(Operator):
+    """The weighted sum of the Euclidean lengths of a `_Gradient`."""
+
+    strengths: list[jax.Array]
+    _takes_complex: ClassVar[bool] = True
+
+    def _each(self, function: Callable[..., Any], x: PyTree) -> list[Any]:
+        lengths = (
+            safe_sqrt(functools.reduce(jnp.add, map(squared_magnitude, parts))) if parts else 0.0
+            for parts in x
+        )
+        return list(map(function, x, lengths, self.strengths))
+
+    def _value(self, x: PyTree) -> jax.Array:
+        return total(self._each(lambda _, length, strength: strength * length, x), x)
+
+    def _prox(self, x: PyTree, step: jax.Array) -> PyTree:
+        def shrink(parts: list[jax.Array], length: jax.Array, strength: jax.Array) -> list[jax.Array]:
+            threshold = like(step, strength) * strength
+            factor = jnp.where(length < threshold, 0, 1 - ratio(threshold, length))
+            return [times(part, factor) for part in parts]
+
+        return self._each(shrink, x)
+
+    def _subgradient(self, x: PyTree) -> PyTree:
+        return self._each(
+            lambda parts, length, strength: [times(part, ratio(strength, length)) for part in parts], x
+        )
 
 
 class TotalVariation(Splittable):
@@ -84,7 +115,7 @@ class TotalVariation(Splittable):
         if uniform and all(len(own) == 1 for own in axes) and not any(map(jnp.iscomplexobj, leaves)):
             return [AlongAxis(TotalVariation1D(self.strength), self.axes or 0)]
         strengths = spread("strength", self.strength, x)
-        outer = replace(GroupL2(0.0, axis=0) if self.isotropic else L1(0.0), strength=strengths)
+        outer = _Lengths(strengths) if self.isotropic else replace(L1(0.0), strength=strengths)
         return [Term(outer, _Gradient(axes), bound=4.0 * max(1, *map(len, axes)))] if leaves else []
 
 

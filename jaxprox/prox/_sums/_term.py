@@ -30,7 +30,7 @@ from jaxprox._numerics import (
     typical_size,
     widen,
 )
-from jaxprox._pytree import Node, PyTree, Scalar, replace, static
+from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace, static
 from jaxprox._tracing import trace_open, with_value
 from jaxprox.prox._core._regularizer import Regularizer
 
@@ -67,7 +67,7 @@ class Term(Node):
 
     def after(self, view: Callable[[PyTree], PyTree], **changes: Any) -> "Term":
         """The term of `view(x)`. By default the view must not stretch."""
-        return replace(self, function=_Chain((view, self.function)), **changes)
+        return replace(self, function=_Chain(hide_functions((view, self.function))), **changes)
 
     def residuals(self, x: PyTree) -> PyTree:
         return widen(self.function(widen(x)))
