@@ -31,6 +31,7 @@ nav:
   - Operators: operators.md
   - Solving: solving.md
   - Losses with kinks: nonsmooth.md
+  - Sums and constraints: sums.md
   - Many trials and devices: trials.md
   - Data: data.md
   - Sparse neural networks: networks.md

@@ -1,7 +1,7 @@
 """Time to a relative objective gap of 1e-4 on total variation, for a photograph in float32, and the memory.
 
-Run it with `python -m benchmarks.images [denoising] [deblurring] [memory]`. Every solver gets the least effort
-that reaches the gap. fastprox joins where it is installed, which needs Python 3.12 or later.
+Run it with `python -m benchmarks.images [denoising] [deblurring] [memory]`. Every solver gets the least
+effort that reaches the gap. fastprox joins where it is installed, which needs Python 3.12 or later.
 """
 
 import importlib.util
@@ -114,11 +114,20 @@ def blur(image: np.ndarray) -> np.ndarray:
     )
 
 
+@jax.custom_vjp
+def jax_blur(x: jax.Array) -> jax.Array:
+    for axis, size in enumerate(x.shape):
+        padded = jnp.pad(x, [(4, 4) if one == axis else (0, 0) for one in (0, 1)])
+        x = sum(tap * jax.lax.slice_in_dim(padded, k, k + size, axis=axis) for k, tap in enumerate(TAPS))
+    return x
+
+
+# Both libraries are told that the blur is its own adjoint.
+jax_blur.defvjp(lambda x: (jax_blur(x), None), lambda _, cotangent: (jax_blur(cotangent),))
+
+
 def blurred_error(x: jax.Array, batch: jax.Array) -> jax.Array:
-    down, across = (
-        sum(tap * np.eye(size, k=k - 4, dtype=np.float32) for k, tap in enumerate(TAPS)) for size in x.shape
-    )
-    return squared_error(down @ x @ across, batch)
+    return squared_error(jax_blur(x), batch)
 
 
 def deblurring() -> None:

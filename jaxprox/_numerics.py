@@ -204,7 +204,7 @@ def jitter(tree: PyTree) -> PyTree:
 
 
 def noise(tree: PyTree, seed: Any) -> PyTree:
-    """Each entry times a hashed factor between -1 and 1. Unlike `jitter`, no difference of them is often 0."""
+    """Each entry times a hashed factor between -1 and 1. Unlike `jitter`, it survives differencing."""
 
     def shake(number: int, leaf: jax.Array) -> jax.Array:
         bits = jnp.arange(leaf.size, dtype=jnp.uint32).reshape(leaf.shape)

@@ -15,7 +15,7 @@ FENCE = re.compile(r"[\s>]*(?:[-*+] +|\d+\. +)?(```|~~~)")
 NOT_PYTHON = ("```sh", "```text")
 # A page may gain code without joining this list, but none of these may lose all of it unnoticed.
 WITH_CODE = "checkpoints data estimators extending index jaxopt methods networks operators optax"
-WITH_CODE += " reproductions solving trials"
+WITH_CODE += " reproductions solving sums trials"
 
 
 def blocks(text):

@@ -37,7 +37,10 @@ def layer(module):
 
 
 def imports(tree):
-    for node in ast.walk(tree):
+    """All but those within `a + b` and `3 * a`, which must name classes that derive from their own."""
+    operators = [node for node in ast.walk(tree) if getattr(node, "name", "") in ("__add__", "__mul__")]
+    hidden = {inner for operator in operators for inner in ast.walk(operator)}
+    for node in set(ast.walk(tree)) - hidden:
         names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0

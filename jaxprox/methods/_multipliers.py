@@ -57,7 +57,7 @@ def _update(
 ) -> tuple[PyTree, MultipliersState]:
     if params is None:
         raise ValueError(
-            "`multipliers` needs `params` to evaluate its term. Call `optimizer.update(grads, state, params)`."
+            "`multipliers` needs `params` for its term. Call `optimizer.update(grads, state, params)`."
         )
     rate, smoothing = rate_at(link.learning_rate, state.count), as_real(link.smoothing, params)
     grads, new = updates, [state.multipliers[:0]]
@@ -93,14 +93,14 @@ def multipliers(
         u <- u + a (v - u)
 
     This is the gradient of the augmented Lagrangian, whose fixed points are the exact stationary points for
-    every `mu`. Gradient noise enters linearly, so the method behind keeps its exact zeros. The term itself holds
-    only in the limit.
+    every `mu`. Gradient noise enters linearly, so the method behind keeps its exact zeros. The term itself
+    holds only in the limit.
 
     Args:
         term: Any regulariser, such as `Composed(Box(-inf, 1.0), cost)` for `cost(params) <= 1`, or a sum.
         learning_rate: `a`, at most 1: a number, or a schedule indexed by step. 0.01 suits most runs.
-        smoothing: `mu`. The term adds a curvature of `‖J_c‖² / mu`, which the method's rate must suit. A smaller
-            one enforces the term sooner.
+        smoothing: `mu`. The term adds a curvature of `‖J_c‖² / mu`, which the method's rate must suit. A
+            smaller one enforces the term sooner.
 
     Returns:
         An optax transformation. It goes first in a chain, and its `update` needs `params`.
@@ -108,7 +108,8 @@ def multipliers(
     Examples:
         >>> import jax.numpy as jnp, optax, jaxprox as jp
         >>> zero_sum, l1 = jp.prox.Composed(jp.prox.Box(0.0, 0.0), jnp.sum), jp.prox.L1(0.5)
-        >>> problem = jp.Problem(lambda x, _: jnp.sum((x - jnp.array([3.0, 1.0, -1.0])) ** 2) / 2, None, l1 + zero_sum)
+        >>> target = jnp.array([3.0, 1.0, -1.0])
+        >>> problem = jp.Problem(lambda x, _: jnp.sum((x - target) ** 2) / 2, None, l1 + zero_sum)
         >>> optimizer = optax.chain(jp.multipliers(zero_sum, 0.1), jp.norm_sgd(0.2, l1))
         >>> print(jp.solve(problem, jnp.zeros(3), optimizer, epochs=300).params.round(3))
         [ 1.5  0.  -1.5]

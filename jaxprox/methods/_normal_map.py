@@ -132,7 +132,7 @@ class NormalMap(Method):
         self._check_inner(z, nested)
         if states_of(MultipliersState, inner_state):
             raise ValueError(
-                "`optimizer` holds `multipliers`, which would evaluate its term before the prox. Put it in front: "
+                "`optimizer` holds `multipliers`, which would not see the parameters there. Put it in front: "
                 "`optax.chain(jaxprox.multipliers(term, rate), jaxprox.normal_map(optimizer, regularizer))`."
             )
         return with_prox(self.first_state(z, inner_state), self)

@@ -1,4 +1,4 @@
-"""What `solve` must know of the `multipliers` links in an optimiser: what they handle, and how far they are."""
+"""What `solve` must know of an optimiser's `multipliers` links: what they handle, and how far they are."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -50,7 +50,7 @@ def with_links(
     seen: Sequence[tuple[Method, PyTree]],
     state: Any,
 ) -> tuple[Problem, Links]:
-    """Checks that the links and the methods add up to the regulariser. A problem with none takes their sum."""
+    """Checks that the links and the methods add up to the regulariser. A problem with none takes them."""
     found, count = links_inside(optimizer, params), len(jax.tree.leaves(params))
     while type(state) is tuple and state:
         state = state[-1]
@@ -75,8 +75,8 @@ def with_links(
         if is_traced((problem.regularizer, held)) or _add_up_alike(problem.regularizer, held, params):
             return problem, links
     raise ValueError(
-        f"`optimizer` would solve another problem. Its `multipliers` and its method add up to {held.terms!r}, but "
-        f"the problem's regularizer is {problem.regularizer!r}. Give each term to exactly one of them."
+        f"`optimizer` would solve another problem. Its `multipliers` and its method add up to {held.terms!r}, "
+        f"but the problem's regularizer is {problem.regularizer!r}. Give each term to exactly one of them."
     )
 
 

@@ -120,7 +120,8 @@ class Monitor(Node):
                 inputs = jax.lax.stop_gradient((phi, point, grads, step, tol))
                 converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *inputs)
             if engine.resolves_kinks:
-                # Multipliers approach a constraint from outside, and one that cannot be met may come near too.
+                # Multipliers approach a constraint from outside, and one that cannot be met may come near
+                # too.
                 converged &= jnp.isfinite(problem.regularizer.value(params))
             if own is not None:
                 # A prox that jumps, as that of L0, leaves 0 only on a long step. Let the engine try one.

@@ -89,7 +89,7 @@ class Result(Node):
         ):
             return (
                 f"After epoch {epochs} a constraint does not hold exactly, so the objective is infinite.",
-                "If the residual is small or falling, run longer. If not, the constraints may have no common point.",
+                "If the residual is falling, run longer. If not, the constraints may have no common point.",
             )
         if status == Status.MAX_EPOCHS:
             still = objective is not None and epochs >= 8 and _is_level(objective[epochs // 2 : epochs + 1])

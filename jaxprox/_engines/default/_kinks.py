@@ -41,7 +41,8 @@ class Tangent(NamedTuple):
 
     Attributes:
         gap: A bound on how far the part lies above it.
-        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is larger.
+        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is
+            larger.
         gain: About twice what the dual objective gains if the multipliers become the slopes.
         sensitivity: A bound on the part's change, if the residuals change by 1 on average.
         share: The size of the slopes over that of a subgradient at the residuals.
@@ -122,7 +123,7 @@ class Kinks(NamedTuple):
 
 
 def measure_loss(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
-    """A gradient step, at which a curved function shows its scale; the typical curvature; and the greatest."""
+    """A gradient step, at which a curved function shows its scale; the typical and top curvature."""
     loss: Any = problem._full_loss
     if problem._kinked is not None:
         loss = functools.partial(problem._kinked.stiffest, point, batch=problem.data)

@@ -1,8 +1,9 @@
 """The method of multipliers with bare accelerated steps, for a well-scaled loss beside linear terms.
 
-There the curvature has a known bound, so a step costs one gradient and needs no test. That suits images, whose
-Newton steps are dear, and high differences, whose narrow smoothing needs very many steps. The momentum lives
-on when the multipliers change, which makes this about as quick as a primal-dual method with tuned steps.
+There the curvature has a known bound, so a step costs one gradient and needs no test. That suits images,
+whose Newton steps are dear, and high differences, whose narrow smoothing needs very many steps. The momentum
+lives on when the multipliers change, which makes this about as quick as a primal-dual method with tuned
+steps.
 """
 
 import functools
@@ -74,7 +75,7 @@ class Stride(NamedTuple):
 
 
 def first_stride(point: PyTree, terms: int, typical: jax.Array, greatest: jax.Array) -> Stride:
-    """For envelopes that bend as much as the loss. One step length suits no loss whose curvatures differ much."""
+    """For envelopes that bend as much as the loss. One step length cannot suit a badly scaled loss."""
     zero, ones = jnp.zeros_like(greatest), jnp.ones(terms, greatest.dtype)
     curvature = jnp.where(greatest <= 50 * typical, greatest, jnp.inf)
     return Stride(curvature, greatest * ones, jnp.finfo(ones.dtype).max * ones, point, zero, point, zero)
@@ -90,7 +91,7 @@ class Runner(NamedTuple):
 def sprint(
     problem: Problem, parts: Split, start: Runner, is_closed: Callable[[Runner], jax.Array]
 ) -> tuple[Runner, jax.Array]:
-    """An epoch of steps, unless they stall or the gap `is_closed` sooner. It also says whether either happened."""
+    """An epoch of steps, and whether it was cut short since they stalled or the gap `is_closed`."""
     base, terms = parts
     size = count_entries(start.point) + count_entries(problem.data) // 16
     blocks = min(max(_ENTRIES // size, _LEAST_STEPS), _MOST_STEPS) // _BLOCK

@@ -107,9 +107,9 @@ def with_derivatives(
     accuracy: Scalar,
     limit: Scalar,
 ) -> tuple[PyTree, Any]:
-    """`solve(start)`: a fixed point of `advance` and a finding. Repeating the linearised sweep differentiates it.
+    """`solve(start)`: a fixed point of `advance` and a finding.
 
-    A derivative that is still changing at the `limit` is NaN.
+    Repeating the linearised sweep gives its derivative, or NaN if that is still changing at the `limit`.
     """
 
     def solve_linear(linear: Callable[[PyTree], PyTree], right: PyTree) -> PyTree:

@@ -97,7 +97,7 @@ def is_convex(regularizer: Regularizer) -> bool:
 
 def _is_uniform(piece: Piece, other: Piece) -> bool:
     """Whether an entrywise piece is the same function of each entry that `other` reads."""
-    fields = piece.core.strength if type(piece.core) is SquaredL2 else piece.whole  # type: ignore[attr-defined]
+    fields = piece.core if type(piece.core) is SquaredL2 else piece.whole
     scalars = not any(map(np.ndim, jax.tree.leaves(fields)))
     plain = all(jax.tree_util.all_leaves([field]) for field in vars(piece.core).values())
     return scalars and plain and other.leaves <= piece.leaves

@@ -1,9 +1,9 @@
 """The prox of a convex sum `base(y) + sum of h(c(y))` with affine `c`, from its multipliers.
 
-For the multipliers `u`, the point is `y = prox of base at x - sum of Jᵀ u`, and a step on the dual problem sets
-each `u` to the slopes of its term's envelope. With restarted momentum, that converges linearly on most problems.
-On an image, accelerated primal-dual steps reach a small gap three times as soon, so a large problem opens with
-those.
+For the multipliers `u`, the point is `y = prox of base at x - sum of Jᵀ u`, and a step on the dual problem
+sets each `u` to the slopes of its term's envelope. With restarted momentum, that converges linearly on most
+problems. On an image, accelerated primal-dual steps reach a small gap three times as soon, so a large problem
+opens with those.
 
 References:
     Beck and Teboulle, A fast dual proximal gradient algorithm for convex minimization and applications, 2014.

@@ -1,6 +1,5 @@
 """Takes a regulariser apart into a base, which has an exact prox, and further terms `h(c(x))`."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -126,7 +125,7 @@ def _summands(phi: Any, x: PyTree) -> Sequence[Regularizer | Term] | None:
     if kind is FusedLasso:
         return L1(phi.l1), TotalVariation1D(phi.strength)
     if kind is SparseGroup:
-        fields = {field.name: getattr(phi, field.name) for field in dataclasses.fields(GroupL2(0.0))}  # type: ignore[arg-type]
+        fields = {name: value for name, value in vars(phi).items() if name != "l1"}
         return L1(phi.l1), replace(GroupL2(0.0), **fields)
     if kind is PlusQuadratic:
         return phi.regularizer, phi._term

@@ -70,8 +70,8 @@ class _Lengths(Operator):
 class TotalVariation(Splittable):
     """`strength` times the sum of the lengths of each leaf's gradient: flat regions with sharp edges.
 
-    The gradient is made of forward differences, which are 0 at the far edge. Along one axis the prox is exact,
-    and otherwise iterative, as for `Sum`.
+    The gradient is made of forward differences, which are 0 at the far edge. Along one axis the prox is
+    exact, and otherwise iterative, as for `Sum`.
 
     Args:
         strength: At least 0: a scalar, an array with a weight for each pixel, or a tree of those.
@@ -127,7 +127,7 @@ class _Selection(Node):
         vector = ravel(x)[0]
         if vector.size < self.least_size:
             raise ValueError(
-                f"`groups` holds the index {self.least_size - 1}, but the parameters have {vector.size} entries."
+                f"`groups` holds the index {self.least_size - 1}, but `x` has {vector.size} entries."
             )
         return vector[self.indices]
 
@@ -135,8 +135,8 @@ class _Selection(Node):
 class OverlappingGroupL2(Splittable):
     """`strength` times the sum of the Euclidean norms of groups that may share entries.
 
-    The zeros are a union of whole groups, and exact. The whole tree is one vector, with each leaf in row-major
-    order, and an entry in no group is free. The prox is iterative, as for `Sum`.
+    The zeros are a union of whole groups, and exact. The whole tree is one vector, with each leaf in
+    row-major order, and an entry in no group is free. The prox is iterative, as for `Sum`.
 
     Args:
         strength: At least 0: a scalar, or one number for each group.
@@ -165,8 +165,8 @@ class OverlappingGroupL2(Splittable):
         object.__setattr__(self, "groups", groups)
         if np.shape(self.strength) not in ((), (groups.count,)):
             raise ValueError(
-                f"`strength` has shape {np.shape(self.strength)}. Pass a scalar, or one number for each of the "
-                f"{groups.count} groups."
+                f"`strength` has shape {np.shape(self.strength)}. Pass a scalar, or one number for each of "
+                f"the {groups.count} groups."
             )
 
     def _parts(self, x: PyTree) -> Sequence[Term]:

@@ -63,9 +63,9 @@ class Splittable(Compound, Tolerant):
         point, reached = dual_prox(parts, widen(x), as_real(step, x), tolerance, limit)
         if not (is_traced(reached) or reached or self._strict):
             warnings.warn(
-                f"The prox of this {type(self).__name__} is short of its tolerance after {limit:,} iterations. "
-                "Raise `max_iterations` or `tolerance`, or use `solve`, which takes Newton steps. It may also be "
-                "that its constraints cannot be met.",
+                f"The prox of this {type(self).__name__} is short of its tolerance after {limit:,} steps. "
+                "Raise `max_iterations` or `tolerance`, or use `solve`, which takes Newton steps. It may "
+                "also be that its constraints cannot be met.",
                 stacklevel=2,
             )
         return cast_like(self._vouch(point, reached), x)
@@ -96,10 +96,10 @@ def _subgradient(parts: Split, x: PyTree) -> PyTree:
 class Sum(Splittable):
     """The sum of any regularisers. `a + b` and `sum([a, b, c])` make one, and `3 * a` is `Scaled(a, 3)`.
 
-    The prox is exact where the terms' proxes compose: entrywise terms with a box, `L1` with groups or with 1-D
-    total variation, anything with `SquaredL2`, and terms on separate leaves. Any other convex sum has an
-    iterative prox, in which the zeros and bounds of entrywise terms are still exact. `solve` and `multipliers`
-    need no prox of the whole sum, and take every sum.
+    The prox is exact where the terms' proxes compose: entrywise terms with a box, `L1` with groups or with
+    1-D total variation, anything with `SquaredL2`, and terms on separate leaves. Any other convex sum has an
+    iterative prox, in which the zeros and bounds of entrywise terms are still exact. `solve` and
+    `multipliers` need no prox of the whole sum, and take every sum.
 
     Args:
         terms: A list of regularisers.
@@ -184,8 +184,8 @@ def _as_matrix(matrix: Any) -> Any:
         matrix = (jnp if is_traced(matrix) else np).asarray(matrix)
         if matrix.ndim != 2 or matrix.dtype.kind in "OUS":
             raise TypeError(
-                "`function` must be a JAX function of the parameters, or a dense or sparse matrix with a column "
-                f"for each of their entries; got shape {matrix.shape} and dtype {matrix.dtype}."
+                "`function` must be a JAX function of the parameters, or a dense or sparse matrix with a "
+                f"column for each entry; got shape {matrix.shape} and dtype {matrix.dtype}."
             )
     check_finite("function", matrix.values if isinstance(matrix, _Entries) else matrix)
     return matrix
@@ -194,15 +194,15 @@ def _as_matrix(matrix: Any) -> Any:
 class Composed(Splittable):
     """`phi(function(x))`: a penalty or a constraint on differences, on a transform, or on anything smooth.
 
-    For a convex `phi` and a linear or affine function, the prox is iterative, as for `Sum`. Otherwise there is
-    none, and the term is for `solve` with no optimiser, or for `multipliers`. A constraint counts as met within
-    a relative 4e-6 in float32, and 1e-8 in float64. `weak_convexity` takes the function to be linear.
+    For a convex `phi` and a linear or affine function, the prox is iterative, as for `Sum`. Otherwise there
+    is none, and the term is for `solve` with no optimiser, or for `multipliers`. A constraint counts as met
+    within a relative 4e-6 in float32, and 1e-8 in float64. `weak_convexity` takes the function to be linear.
 
     Args:
         regularizer: The `phi`.
-        function: A smooth JAX function from the parameters to an array or a tree, which is never turned into a
-            matrix. To trace or differentiate its numbers, bind them with `jax.tree_util.Partial`. Or a dense or
-            sparse matrix, for the whole tree as one vector.
+        function: A smooth JAX function from the parameters to an array or a tree, which is never turned into
+            a matrix. To trace or differentiate its numbers, bind them with `jax.tree_util.Partial`. Or a
+            dense or sparse matrix, for the whole tree as one vector.
         tolerance: As for `Sum`.
         max_iterations: As for `Sum`.
 

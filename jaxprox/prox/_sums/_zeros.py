@@ -76,7 +76,7 @@ def _onto_kinks(base: Regularizer, x: PyTree, distance: jax.Array) -> PyTree:
 def firm_shift(
     term: Term, x: PyTree, smoothing: PyTree, multipliers: PyTree, margin: Scalar, step: Scalar = 1
 ) -> PyTree:
-    """The `shift`, drawn into each zero of the prox that it misses by a `margin`, so that derivatives keep it."""
+    """The `shift`, drawn into each zero of the prox that it misses by a `margin`. Derivatives keep those."""
     residuals = term.residuals(x)
     plain = shift(residuals, smoothing, multipliers)
     inside = shift(residuals, smoothing, scaled(1 - margin, multipliers))

@@ -15,7 +15,7 @@ p = jp.prox
 
 
 class Case(NamedTuple):
-    """`program(cp, x)` gives CVXPY's objective and constraints. It sees the coefficients without an intercept."""
+    """`program(cp, x)` gives CVXPY's objective and constraints."""
 
     problem: Any
     start: Any
