@@ -14,6 +14,7 @@ from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._choice import default_engine, has_structure
+from jaxprox._engines.default._multipliers import Multipliers
 from jaxprox._numerics import add_scaled, largest, real_dtype, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox._tracing import is_eager
@@ -204,7 +205,7 @@ def _follow(
         if lacks_prox(parts, params):
             # The terms' pull is then in the gradient, and only the base can make zeros.
             family = lambda strength: split(penalty(strength), params).base  # noqa: E731
-        elif parts.terms:
+        elif parts.terms and isinstance(engine, Multipliers):
             grads = engine.loss_gradient(null.state)
         # At the threshold itself a loss with kinks has many solutions, not all of them 0.
         return _threshold(family, null.params, grads) * (1 if problem.smooth else 1.001)

@@ -29,7 +29,7 @@ class Links(Node):
 
     def lagrangian(self, problem: Problem, params: PyTree, state: Any) -> tuple[Problem, jax.Array]:
         """The problem that the methods see, and how far the terms' residuals are from their proxes."""
-        rows = []
+        rows: list[Any] = []
         for link, own in zip(self.links, states_of(MultipliersState, state), strict=True):
             rows += [
                 (*pair, as_real(link.smoothing, params))

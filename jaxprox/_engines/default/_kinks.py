@@ -33,7 +33,6 @@ _SHRINK = 0.3
 # The kinks are rounded off over at least this many roundings of a residual.
 _LEAST_WIDTH = 1000
 _EASY = 3
-_FINEST = 1e-9
 
 
 class Tangent(NamedTuple):
@@ -58,15 +57,16 @@ class Tangent(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    """`term` over `rows`."""
+    """`term` over `rows`. Residuals count as exact to a relative `finest`: closer would only cost epochs."""
 
     term: Term
     rows: int = 1
+    finest: float = 1e-11
 
     def grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
         """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
         residuals, changes = jax.jvp(self.term.residuals, (point,), (jitter(rounded),))
-        return max(epsilon(point), _FINEST) * as_real(mean_size(changes) + typical_size(residuals), point)
+        return max(epsilon(point), self.finest) * as_real(mean_size(changes) + typical_size(residuals), point)
 
     def smoothing_of_width(self, point: PyTree, wide: bool) -> jax.Array:
         """One that rounds the kinks off over the mean residual if `wide`, or else over a typical one."""

@@ -157,7 +157,7 @@ class Multipliers(Engine):
         slack = self._slack(state, problem.regularizer.value(params))
         state, (point, working, found, steps, ready) = self._advance(state, grains, slack, keys)
         parts = zip(self._kinks, state.smoothing, found, grains, strict=True)
-        factors = [jnp.where(ready, part.pace(*known, steps), 1) for part, *known in parts]
+        factors = [jnp.where(ready, part.pace(mu, one, grain, steps), 1) for part, mu, one, grain in parts]
         multipliers = select(ready, [one.slopes for one in found], state.multipliers)
         smoothing, stride = list(map(scaled, factors, state.smoothing)), state.stride
         if stride is not None:
@@ -280,7 +280,7 @@ class Multipliers(Engine):
         if (loss := problem._kinked) is None:
             return terms
         residuals = functools.partial(loss.residuals, batch=problem.data)
-        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size), *terms]
+        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size, 1e-9), *terms]
 
     def _tangents(self, point: PyTree, working: Working, multipliers: list, smoothing: list) -> list[Tangent]:
         residuals = [part.term.residuals(point) for part in self._kinks]
@@ -321,7 +321,9 @@ class Multipliers(Engine):
     def _smoothed(self, multipliers: list, smoothing: list) -> Automatic:
         problem, own = self._with_smooth_loss(multipliers, smoothing), self._own
         if self.parts.terms:
-            problem = augmented(problem, *self.parts, multipliers[own:], smoothing[own:])
+            problem = augmented(
+                problem, self.parts.base, self.parts.terms, multipliers[own:], smoothing[own:]
+            )
         return replace(self.inner, frame=Frame(problem))
 
 

@@ -57,9 +57,8 @@ def as_saddle_point(
     start, unravel = ravel(rescale(x, multipliers, 0.5))
 
     def unpacked(vector: jax.Array) -> PyTree:
-        return jax.tree.map(
-            with_value, rescale(*cast_like(unravel(vector), (x, multipliers)), -0.5), (x, multipliers)
-        )
+        point, pulls = cast_like(unravel(vector), (x, multipliers))
+        return jax.tree.map(with_value, rescale(point, pulls, -0.5), (x, multipliers))
 
     def conditions(vector: jax.Array) -> jax.Array:
         point, pulls = unpacked(vector)

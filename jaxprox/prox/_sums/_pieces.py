@@ -73,7 +73,7 @@ def pieces(phi: Any, x: PyTree, numbers: PyTree = None) -> list[Piece | Term]:
     """Every summand. `numbers` label the leaves of `x`. Without an `x`, all pieces share one leaf."""
     if numbers is None:
         leaves, structure = jax.tree.flatten(x)
-        numbers = 0 if x is None else structure.unflatten(range(len(leaves)))
+        numbers = 0 if x is None else jax.tree.unflatten(structure, range(len(leaves)))
     kind, everywhere = type(phi), frozenset(jax.tree.leaves(numbers))
     if isinstance(phi, Term):
         inner = split(phi.outer, jax.eval_shape(phi.residuals, x))
@@ -139,9 +139,8 @@ def _with_boxes(found: list[Piece | Term]) -> list[Piece | Term]:
     plain = [one for one in found if isinstance(one, Piece)]
     boxes = [one for one in plain if one.role == Role.INTERVAL and one.whole is one.core]
     for piece in plain:
-        penalty, factor = piece.whole, 1.0
-        if type(penalty) is Scaled:
-            penalty, factor = penalty.regularizer, penalty.factor
+        scaled = piece.whole if type(piece.whole) is Scaled else Scaled(piece.whole, 1.0)
+        penalty, factor = scaled.regularizer, scaled.factor
         if isinstance(penalty, Even) and any(type(box.core) is not NonNegative for box in boxes):
             boxed = Boxed(penalty, factor, closed_form(boxes))
             others = [one for one in found if not any(one is taken for taken in (piece, *boxes))]

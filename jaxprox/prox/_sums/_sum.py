@@ -81,7 +81,7 @@ class Splittable(Compound, Tolerant):
 
 @jax.jit
 def _value(parts: Split, x: PyTree) -> jax.Array:
-    return total([part.value(x) for part in (parts.base, *parts.terms)], x)
+    return total([parts.base.value(x), *(term.value(x) for term in parts.terms)], x)
 
 
 @jax.jit
