@@ -63,9 +63,10 @@ class Kinks(NamedTuple):
     rows: int = 1
     finest: float = 1e-11
 
-    def grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
+    def grain(self, point: PyTree, rounded: PyTree, smoothing: PyTree = 1.0) -> jax.Array:
         """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
         residuals, changes = jax.jvp(self.term.residuals, (point,), (jitter(rounded),))
+        residuals, changes = (_alike(smoothing, tree, -1) for tree in (residuals, changes))
         return max(epsilon(point), self.finest) * as_real(mean_size(changes) + typical_size(residuals), point)
 
     def smoothing_of_width(self, point: PyTree, wide: bool) -> jax.Array:
@@ -96,8 +97,8 @@ class Kinks(NamedTuple):
             for value in (
                 inner(subtract(exact, slopes), miss),
                 inner(change, miss),
-                mean_size(slopes),
-                mean_size(exact),
+                mean_size(_alike(smoothing, slopes, 1)),
+                mean_size(_alike(smoothing, exact, 1)),
             )
         )
         steepness = jnp.maximum(steep, pull)
@@ -115,11 +116,18 @@ class Kinks(NamedTuple):
 
     def shrinkage(self, smoothing: PyTree, slopes: PyTree, grain: jax.Array, wanted: jax.Array) -> jax.Array:
         """The `wanted` factor, as far as the smoothing stays well above rounding."""
-        width = as_real(typical_size(entrywise(smoothing, slopes)), smoothing)
+        width = as_real(typical_size(_alike(smoothing, entrywise(smoothing, slopes), -1)), smoothing)
         return jnp.clip(jnp.nan_to_num(_LEAST_WIDTH * grain / width, nan=jnp.inf), wanted, 1)
 
     def smoothed_value(self, point: PyTree, multipliers: PyTree, smoothing: PyTree) -> jax.Array:
         return envelope(self.term.outer, shift(self.term.residuals(point), smoothing, multipliers), smoothing)
+
+
+def _alike(smoothing: PyTree, tree: PyTree, power: int) -> PyTree:
+    """Slopes, or for the `power` -1 residuals, in one unit. Rows in others have a smoothing to match."""
+    if jax.tree_util.all_leaves([smoothing]) and not jnp.ndim(smoothing):
+        return tree
+    return entrywise(scaled(1 / typical_size(smoothing), smoothing), tree, power / 2)
 
 
 def measure_loss(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:

@@ -153,7 +153,7 @@ class Multipliers(Engine):
         return self.inner.prox_length(state.inner)
 
     def epoch(self, problem: Problem, params: PyTree, state: Smoothed, keys: Keys) -> tuple[PyTree, Smoothed]:
-        grains = [part.grain(state.point, state.point) for part in self._kinks]
+        grains = self._grains(state.point, state.point, state.smoothing)
         slack = self._slack(state, problem.regularizer.value(params))
         state, (point, working, found, steps, ready) = self._advance(state, grains, slack, keys)
         parts = zip(self._kinks, state.smoothing, found, grains, strict=True)
@@ -173,7 +173,7 @@ class Multipliers(Engine):
         size = jnp.abs(loss) + jnp.abs(penalty)
         # Rounding a large intercept may cost more than all the rest.
         lost = jnp.maximum(loss - exact, 0)
-        vanishes = size <= _floor(found, [part.grain(point, new) for part in self._kinks])
+        vanishes = size <= _floor(found, self._grains(point, new, state.smoothing))
         certain = vanishes | (gap + lost <= 4 * OBJECTIVE_SHARE * size)
         settled = (
             working.verdict.settled & self._is_within(found, floor, slack) & certain & jnp.isfinite(penalty)
@@ -189,6 +189,9 @@ class Multipliers(Engine):
         return params, Smoothed(
             point, multipliers, smoothing, state.epochs + 1, stride, working, loss, witness, verdict
         )
+
+    def _grains(self, point: PyTree, rounded: PyTree, smoothing: list[PyTree]) -> list[jax.Array]:
+        return [part.grain(point, rounded, mu) for part, mu in zip(self._kinks, smoothing, strict=True)]
 
     def _slack(self, state: Smoothed, penalty: jax.Array) -> Any:
         """What the objective may miss its least by, beyond rounding. It grows with the work done, to a limit.

@@ -129,7 +129,7 @@ def sprint(
         misses, factors = jnp.sqrt(gains / stride.bends), []
         for index, (term, width) in enumerate(zip(terms, now.smoothing, strict=True)):
             wanted = jnp.where(misses[index] > _ENOUGH * stride.misses[index], _SHRINK, 1)
-            grain = Kinks(term).grain(now.point, now.point)
+            grain = Kinks(term).grain(now.point, now.point, width)
             factors.append(Kinks(term).shrinkage(width, found[index], grain, as_real(wanted, grain)))
         stride = stride._replace(
             bends=stride.bends / jnp.stack(factors), misses=misses, origin=now.point, steps=0 * stride.steps

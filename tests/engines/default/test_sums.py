@@ -1,5 +1,6 @@
 """`solve` on sums of regularisers and on constraints, with no step given, against CVXPY."""
 
+import contextlib
 import functools
 
 import jax
@@ -10,6 +11,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
+from tests.compilation import QUICKLY, quickly
 from tests.engines.default import sums
 from tests.support import assert_trees_equal, slow
 
@@ -32,7 +34,8 @@ def assert_solves(case, result, share):
 @pytest.mark.parametrize("name", [name if name == "overlapping" else slow(name) for name in sums.CASES])
 def test_double_precision_matches_cvxpy_with_its_zeros(name, x64):
     case = sums.CASES[name]()
-    result = jp.solve(case.problem, case.start, tol="auto")
+    with contextlib.nullcontext() if name in (*IMAGES, "trend") else quickly():
+        result = jp.solve(case.problem, case.start, tol="auto")
     solution = assert_solves(case, result, 1e-6)
     if name in IMAGES:
         # Where an image's gradient vanishes, CVXPY's own point is no better than this.
@@ -45,6 +48,7 @@ def test_double_precision_matches_cvxpy_with_its_zeros(name, x64):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["denoising", "overlapping", "quadratic_constraint"])
+@pytest.mark.usefixtures("quick_compilation")
 def test_single_precision(name):
     case = sums.CASES[name]()
     result = jp.solve(case.problem, np.float32(case.start), tol="auto")
@@ -55,6 +59,7 @@ def test_single_precision(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("quick_compilation")
 def test_raw_columns_an_intercept_and_constraints_in_odd_units(dtype):
     cp, (X, y) = pytest.importorskip("cvxpy"), sums.regression(features=30)
     units = np.geomspace(1e-2, 1e2, 30)
@@ -108,6 +113,7 @@ def grouped(strength):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", [curved, fused, grouped])
+@pytest.mark.usefixtures("quick_compilation")
 def test_derivatives_match_finite_differences(family, x64):
     X, y = sums.regression()
     weights, start = np.cos(np.arange(40.0)), {"coef": jnp.zeros(40), "intercept": jnp.zeros(())}
@@ -122,6 +128,7 @@ def test_derivatives_match_finite_differences(family, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_path_of_sums_starts_at_the_first_zero_solution(x64):
     X, y = sums.regression()
     problem = jp.problems.linear_model(X, y, "squared")
@@ -138,6 +145,7 @@ def test_a_path_of_sums_starts_at_the_first_zero_solution(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_resumed_run_equals_an_unbroken_one():
     case = sums.trend(200)
     solve = functools.partial(jp.solve, case.problem, np.float32(case.start))
@@ -151,7 +159,7 @@ def test_memory_is_linear_in_the_pixels():
             phi = p.TotalVariation(0.1) + p.Composed(p.L1(0.01), jnp.cumsum)
             return jp.solve(jp.Problem(sums.distance_to(image), None, phi), image).params
 
-        program = jax.jit(solve).lower(jax.ShapeDtypeStruct((side, side), np.float32)).compile()
+        program = jax.jit(solve).lower(jax.ShapeDtypeStruct((side, side), np.float32)).compile(QUICKLY)
         return program.memory_analysis().temp_size_in_bytes / (4 * side**2)
 
     assert needed(4096) < 250
