@@ -153,11 +153,11 @@ class Multipliers(Engine):
         return self.inner.prox_length(state.inner)
 
     def epoch(self, problem: Problem, params: PyTree, state: Smoothed, keys: Keys) -> tuple[PyTree, Smoothed]:
-        grains = [part.grain(state.point, state.point) for part in self._kinks]
+        grains = self._grains(state.point, state.point, state.smoothing)
         slack = self._slack(state, problem.regularizer.value(params))
         state, (point, working, found, steps, ready) = self._advance(state, grains, slack, keys)
         parts = zip(self._kinks, state.smoothing, found, grains, strict=True)
-        factors = [jnp.where(ready, part.pace(*known, steps), 1) for part, *known in parts]
+        factors = [jnp.where(ready, part.pace(mu, one, grain, steps), 1) for part, mu, one, grain in parts]
         multipliers = select(ready, [one.slopes for one in found], state.multipliers)
         smoothing, stride = list(map(scaled, factors, state.smoothing)), state.stride
         if stride is not None:
@@ -173,7 +173,7 @@ class Multipliers(Engine):
         size = jnp.abs(loss) + jnp.abs(penalty)
         # Rounding a large intercept may cost more than all the rest.
         lost = jnp.maximum(loss - exact, 0)
-        vanishes = size <= _floor(found, [part.grain(point, new) for part in self._kinks])
+        vanishes = size <= _floor(found, self._grains(point, new, state.smoothing))
         certain = vanishes | (gap + lost <= 4 * OBJECTIVE_SHARE * size)
         settled = (
             working.verdict.settled & self._is_within(found, floor, slack) & certain & jnp.isfinite(penalty)
@@ -189,6 +189,9 @@ class Multipliers(Engine):
         return params, Smoothed(
             point, multipliers, smoothing, state.epochs + 1, stride, working, loss, witness, verdict
         )
+
+    def _grains(self, point: PyTree, rounded: PyTree, smoothing: list[PyTree]) -> list[jax.Array]:
+        return [part.grain(point, rounded, mu) for part, mu in zip(self._kinks, smoothing, strict=True)]
 
     def _slack(self, state: Smoothed, penalty: jax.Array) -> Any:
         """What the objective may miss its least by, beyond rounding. It grows with the work done, to a limit.
@@ -280,7 +283,7 @@ class Multipliers(Engine):
         if (loss := problem._kinked) is None:
             return terms
         residuals = functools.partial(loss.residuals, batch=problem.data)
-        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size), *terms]
+        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size, 1e-9), *terms]
 
     def _tangents(self, point: PyTree, working: Working, multipliers: list, smoothing: list) -> list[Tangent]:
         residuals = [part.term.residuals(point) for part in self._kinks]
@@ -321,7 +324,9 @@ class Multipliers(Engine):
     def _smoothed(self, multipliers: list, smoothing: list) -> Automatic:
         problem, own = self._with_smooth_loss(multipliers, smoothing), self._own
         if self.parts.terms:
-            problem = augmented(problem, *self.parts, multipliers[own:], smoothing[own:])
+            problem = augmented(
+                problem, self.parts.base, self.parts.terms, multipliers[own:], smoothing[own:]
+            )
         return replace(self.inner, frame=Frame(problem))
 
 

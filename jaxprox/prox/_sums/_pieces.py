@@ -1,6 +1,5 @@
 """Takes a regulariser apart into a base, which has an exact prox, and further terms `h(c(x))`."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -74,7 +73,7 @@ def pieces(phi: Any, x: PyTree, numbers: PyTree = None) -> list[Piece | Term]:
     """Every summand. `numbers` label the leaves of `x`. Without an `x`, all pieces share one leaf."""
     if numbers is None:
         leaves, structure = jax.tree.flatten(x)
-        numbers = 0 if x is None else structure.unflatten(range(len(leaves)))
+        numbers = 0 if x is None else jax.tree.unflatten(structure, range(len(leaves)))
     kind, everywhere = type(phi), frozenset(jax.tree.leaves(numbers))
     if isinstance(phi, Term):
         inner = split(phi.outer, jax.eval_shape(phi.residuals, x))
@@ -126,7 +125,7 @@ def _summands(phi: Any, x: PyTree) -> Sequence[Regularizer | Term] | None:
     if kind is FusedLasso:
         return L1(phi.l1), TotalVariation1D(phi.strength)
     if kind is SparseGroup:
-        fields = {field.name: getattr(phi, field.name) for field in dataclasses.fields(GroupL2(0.0))}  # type: ignore[arg-type]
+        fields = {name: value for name, value in vars(phi).items() if name != "l1"}
         return L1(phi.l1), replace(GroupL2(0.0), **fields)
     if kind is PlusQuadratic:
         return phi.regularizer, phi._term
@@ -140,9 +139,8 @@ def _with_boxes(found: list[Piece | Term]) -> list[Piece | Term]:
     plain = [one for one in found if isinstance(one, Piece)]
     boxes = [one for one in plain if one.role == Role.INTERVAL and one.whole is one.core]
     for piece in plain:
-        penalty, factor = piece.whole, 1.0
-        if type(penalty) is Scaled:
-            penalty, factor = penalty.regularizer, penalty.factor
+        scaled = piece.whole if type(piece.whole) is Scaled else Scaled(piece.whole, 1.0)
+        penalty, factor = scaled.regularizer, scaled.factor
         if isinstance(penalty, Even) and any(type(box.core) is not NonNegative for box in boxes):
             boxed = Boxed(penalty, factor, closed_form(boxes))
             others = [one for one in found if not any(one is taken for taken in (piece, *boxes))]
