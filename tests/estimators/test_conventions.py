@@ -102,3 +102,9 @@ def test_bad_options_are_refused(model, message):
 def test_scikit_learn_is_imported_only_on_use():
     code = "import sys, jaxprox; assert 'sklearn' not in sys.modules; jaxprox.estimators.ProximalRegressor"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_a_first_fit_is_one_compilation(compilations):
+    X = np.random.default_rng(0).standard_normal((300, 37))
+    model = ProximalRegressor(jp.prox.ElasticNet(0.1, 0.1), tol=1e-4).fit(X, X[:, 0])
+    assert len(compilations) == 1 and np.flatnonzero(model.coef_).tolist() == [0]

@@ -254,3 +254,17 @@ def test_a_result_prints_a_short_summary():
     lines = repr(run(trials=3, rate=0.02)).splitlines()
     assert lines[0].startswith("Result of 3 trials") and "3 MAX_EPOCHS" in lines[1] and len(lines) == 8
     assert "All epochs ran" in lines[-2] and "resume=result" in lines[-1]
+
+
+@pytest.mark.parametrize("optimizer", [None, jp.prox_sgd(0.01, jp.prox.L1(0.1))], ids=["default", "prox_sgd"])
+def test_new_epochs_and_tolerances_compile_nothing(optimizer, compilations):
+    problem, start = lasso(), np.zeros(5, np.float32)
+    short = jp.solve(problem, start, optimizer, epochs=2, tol=0.0)
+    compilations.clear()
+    for epochs, tol in (1, 1e-9), (7, 0.0), (5000, 1e-2):
+        objective = np.asarray(
+            jp.solve(problem, start, optimizer, epochs=epochs, tol=tol).history["objective"]
+        )
+        assert len(objective) == epochs + 1
+        np.testing.assert_array_equal(objective[:2], np.asarray(short.history["objective"])[:2])
+    assert not compilations

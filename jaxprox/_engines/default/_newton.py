@@ -102,7 +102,15 @@ def newton_step(
     if size == ANY_SIZE:
         wanted = (coef != 0) | (penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0)
         columns = columns_of(X) if frame.columns is None else frame.columns
-        model = column_model(columns, bends, wanted, intercept is not None, ridge, diagonal, mean_loss + jnp.abs(penalty.value(coef)))
+        model = column_model(
+            columns,
+            bends,
+            wanted,
+            intercept is not None,
+            ridge,
+            diagonal,
+            mean_loss + jnp.abs(penalty.value(coef)),
+        )
         hessian, centre = Gram(None, model.times, model.diagonal.min(), True, model), model.centre
         features = jnp.maximum(model.count, 1)
     else:

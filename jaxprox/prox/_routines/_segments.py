@@ -160,7 +160,7 @@ def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array
     size, zero, costs = x.size, jnp.zeros((), x.dtype), jnp.pad(weights, (0, 1))
 
     def segment(state: Any) -> Any:
-        first, flow, reads, fit, _ = state
+        first, flow, before, reads, fit, _ = state
         origin, stop = read(x, first), jnp.minimum(first + _HORIZON, size)
 
         def extend(state: Any) -> Any:
@@ -172,7 +172,10 @@ def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array
             low, high = (new - cost) * share, (new + cost) * share
             # Arithmetic, since a select would become a branch that no processor can predict.
             lower = jnp.maximum(floor, low), jnp.maximum(floor_at, at * (low >= floor).astype(at.dtype))
-            upper = jnp.minimum(ceiling, high), jnp.maximum(ceiling_at, at * (high <= ceiling).astype(at.dtype))
+            upper = (
+                jnp.minimum(ceiling, high),
+                jnp.maximum(ceiling_at, at * (high <= ceiling).astype(at.dtype)),
+            )
             return at + 1, new, (new - total) - term, lower, upper
 
         at, total, _, lower, upper = lax.while_loop(
@@ -183,19 +186,21 @@ def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array
         broken = lower[0] > upper[0]
         rises = broken & (lower[1] > upper[1])
         level, last = select(rises, upper, lower)
+        # Rounding must not turn the jump round that ended the segment before.
+        level = jnp.where(flow * jnp.sign(origin + level - before) < 0, before, origin + level)
 
         def fill(state: Any) -> Any:
-            stripe = jnp.full(_STRIPE, origin + level)
+            stripe = jnp.full(_STRIPE, level)
             return state[0] + _STRIPE, lax.dynamic_update_slice(state[1], stripe, (state[0],))
 
         fit = lax.while_loop(lambda state: state[0] <= last, fill, (first, fit))[1]
         reads += (at - first).astype(reads.dtype)
         fine = (broken | (at == size)) & jnp.isfinite(total) & (reads <= min(_READS * size, 2**31 - 1))
-        return last + 1, jnp.where(rises, 1, -1).astype(x.dtype) * read(costs, last), reads, fit, fine
+        return last + 1, jnp.where(rises, 1, -1).astype(x.dtype) * read(costs, last), level, reads, fit, fine
 
     def run(fit: jax.Array) -> tuple[jax.Array, jax.Array]:
-        start = jnp.uint32(0), zero, jnp.uint32(0), fit, jnp.array(True)
-        return lax.while_loop(lambda state: (state[0] < size) & state[-1], segment, start)[3:]
+        start = jnp.uint32(0), zero, zero, jnp.uint32(0), fit, jnp.array(True)
+        return lax.while_loop(lambda state: (state[0] < size) & state[-1], segment, start)[4:]
 
     fit, fine = as_kernel(run, jnp.zeros(size + _STRIPE, x.dtype))
     return fit[:size], fine
@@ -204,7 +209,9 @@ def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array
 @search_ahead.def_vmap
 def _(count: int, mapped: list[bool], x: jax.Array, weights: jax.Array) -> tuple[Any, tuple[bool, bool]]:
     # Rows are one long signal, in which a jump from one to the next is free.
-    x, weights = (a if flag else jnp.tile(a, (count, 1)) for a, flag in zip((x, weights), mapped, strict=True))
+    x, weights = (
+        a if flag else jnp.tile(a, (count, 1)) for a, flag in zip((x, weights), mapped, strict=True)
+    )
     if not count:
         return (x, jnp.array(True)), (True, False)
     fit, fine = search_ahead(x.ravel(), jnp.pad(weights, ((0, 0), (0, 1))).ravel()[:-1])

@@ -79,7 +79,12 @@ def test_coordinate_steps_on_raw_columns_match_cvxpy(layout, loss, dtype, reques
         result = fit(X, y, weights, loss, jp.prox.L1(strengths), dtype, layout, tol="auto")
         assert result.status == jp.Status.CONVERGED and "Newton" in result.method
 
-        shift, scale, w, b = np.eye(FEATURES)[1] * 2020, np.maximum(X.std(0), 1), cp.Variable(FEATURES), cp.Variable()
+        shift, scale, w, b = (
+            np.eye(FEATURES)[1] * 2020,
+            np.maximum(X.std(0), 1),
+            cp.Variable(FEATURES),
+            cp.Variable(),
+        )
         s = scipy.sparse.csr_array((X - shift) / scale) @ w + b
         terms = {
             "squared": (s - y) ** 2 / 2,
@@ -112,7 +117,9 @@ def residual(X, y, weights, loss, phi, coef, intercept):
     return max(np.abs(coef - phi.prox(coef - X.T @ slopes, 1.0)).max(), np.abs(slopes.sum(0)).max())
 
 
-@pytest.mark.parametrize("name", [name if name == "groups" else pytest.param(name, marks=slow) for name in TIED])
+@pytest.mark.parametrize(
+    "name", [name if name == "groups" else pytest.param(name, marks=slow) for name in TIED]
+)
 def test_a_working_set_of_tied_features_solves_the_whole_problem(name):
     layout, loss, phi = TIED[name]
     X, y, _ = draw(layout, loss, 0, raw=False)
@@ -152,7 +159,9 @@ def test_coordinate_steps_resume_and_run_under_jit_vmap_and_grad():
 
     assert_trees_equal(solve(0.05, epochs=2, resume=solve(0.05, epochs=1)), solve(0.05, epochs=3))
     strengths = np.array([0.05, 0.1], np.float32)
-    coefs, slopes = jax.jit(jax.vmap(lambda s: jax.jvp(lambda s: solve(s, tol=1e-6).params, (s,), (s,))))(strengths)
+    coefs, slopes = jax.jit(jax.vmap(lambda s: jax.jvp(lambda s: solve(s, tol=1e-6).params, (s,), (s,))))(
+        strengths
+    )
     for strength, coef, slope in zip(strengths, np.asarray(coefs), np.asarray(slopes), strict=True):
         np.testing.assert_allclose(coef, solve(float(strength), tol=1e-6).params, atol=1e-4)
         used = X[:, coef != 0]
@@ -186,7 +195,9 @@ def test_a_wide_path_is_scikit_learns():
     problem = jp.problems.linear_model(X, y, "squared", fit_intercept=True)
     start = {"coef": jnp.zeros(FEATURES), "intercept": jnp.zeros(())}
     path = jp.regularization_path(problem, start, jp.prox.L1, 12, ratio=0.05)
-    strengths, coefs, _ = lasso_path(X - X.mean(0), y - y.mean(), alphas=12, eps=0.05, tol=1e-10, max_iter=10**5)
+    strengths, coefs, _ = lasso_path(
+        X - X.mean(0), y - y.mean(), alphas=12, eps=0.05, tol=1e-10, max_iter=10**5
+    )
     assert np.all(path.status == jp.Status.CONVERGED)
     np.testing.assert_allclose(path.strengths, strengths, rtol=1e-5)
     np.testing.assert_allclose(path.params["coef"], coefs.T, atol=2e-5)

@@ -77,7 +77,13 @@ class ColumnModel(Node):
 
 
 def column_model(
-    columns: Columns, bends: jax.Array, wanted: jax.Array, centres: bool, share: jax.Array, usual: jax.Array, objective: jax.Array
+    columns: Columns,
+    bends: jax.Array,
+    wanted: jax.Array,
+    centres: bool,
+    share: jax.Array,
+    usual: jax.Array,
+    objective: jax.Array,
 ) -> ColumnModel:
     """The model on the `wanted` features, with a `share` added to its diagonal, which is else `usual`."""
     chosen, count, sums, squares = sequential_vmap(_survey)(columns, bends, wanted)
