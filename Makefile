@@ -28,12 +28,13 @@ lint: .venv/dev
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
 
-# A9A is the path of that LIBSVM file, if you have it.
+# A9A is the path of that LIBSVM file, and WIDE the folder that benchmarks/wide.py describes, if you have them.
 bench: .venv/bench
 	for name in epochs sparse devices operators pgsg untuned network; do $(BIN)/python -m benchmarks.$$name || exit; done
 	for name in default_solver kinks; do $(BIN)/python -m benchmarks.$$name $(A9A) || exit; done
 	$(BIN)/python -m pip install -q --no-deps adelie  # it pins an old NumPy, but runs on the new one
 	$(BIN)/python -m benchmarks.wide $(if $(WIDE),--data $(WIDE))
+	if $(BIN)/python -c "import fastprox" 2>/dev/null; then $(BIN)/python -m benchmarks.native; fi
 
 # SIZE is small, default or paper.
 notebooks: .venv/notebooks

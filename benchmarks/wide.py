@@ -1,7 +1,8 @@
 """The default solver on wide and sparse data: the time to a gap of 1e-5, and that of the first call.
 
-Run `python -m benchmarks.wide [--data FOLDER] [ROW ...]`. The folder holds `BASEHOCK.mat` and `Prostate-GE.mat`
-from the scikit-feature collection, and `rcv1_sample` in LIBSVM's format. Without it, only generated data runs.
+Run `python -m benchmarks.wide [--data FOLDER] [ROW ...]`. The folder holds `BASEHOCK.mat` and
+`Prostate-GE.mat` from the scikit-feature collection, and `rcv1_sample` in LIBSVM's format. Without it, only
+generated data runs.
 
 The rules are those of `benchmarks.default_solver`. Each first call is made in a new process, beside that of a
 hand-written scan of 100 proximal gradient steps on L1 with the same data.

@@ -26,7 +26,7 @@ _rebuild: contextvars.ContextVar[Callable[[list[Any]], Any]] = contextvars.Conte
 
 
 class Effort(enum.Enum):
-    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise at all, which suits tiny arrays."""
+    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise, which suits tiny arrays."""
 
     FULL = enum.auto()
     LESS = enum.auto()
@@ -48,7 +48,7 @@ def _hold(thing: Any, key: Any) -> Any:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static.
 
-    The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` within another `jit`.
+    The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` under another `jit`.
     """
 
     @functools.wraps(function)

@@ -222,7 +222,7 @@ def _follow(
 
 
 def _has_straight_path(problem: Problem) -> bool:
-    """Whether the solution is nearly linear in the strength between changes of its zeros, as the lasso's is."""
+    """Whether the solution is nearly linear in the strength while its zeros stay, as the lasso's is."""
     loss, phi = problem._scored, problem.regularizer
     convex = isinstance(phi.weak_convexity, float) and phi.weak_convexity == 0
     plain = convex and phi._traits.is_elementwise and phi._traits.is_finite

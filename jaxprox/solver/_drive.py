@@ -33,7 +33,8 @@ def drive(
     job: Job, params: PyTree, key: Any, resume: Result | None, epochs: int, trials: Trials, progress: bool
 ) -> Result:
     origin = key if resume is None else resume
-    if is_eager():
+    # Python cannot read an array that is spread over several processes.
+    if is_eager() and (progress or jax.process_count() == 1):
         return _drive_in_parts(job, params, origin, epochs, trials, progress)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
@@ -91,7 +92,7 @@ def _first_part(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run
 def _part(
     job: Job, params: PyTree, origin: Any, span: Any, *, length: int, trials: Trials, equal: tuple[bool, ...]
 ) -> tuple[Result, jax.Array, Any, Run | None]:
-    """The rounds in `span`: their result, how many were done, any other branch, and the run if it may go on."""
+    """The rounds in `span`: their result, how many were done, any other branch, and a run that may go on."""
 
     def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
         job, run = _open(common[0], start)
@@ -122,6 +123,7 @@ def _drive_in_parts(
     if progress:
         origin = _first_part(job, params, origin, trials=trials, effort=effort)
     parts: tuple[Any, ...] = ()
+    latest: Any = None
     done, rounds = 0, 1 if progress else length
 
     def result(padding: int) -> Result:

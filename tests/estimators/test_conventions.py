@@ -106,5 +106,5 @@ def test_scikit_learn_is_imported_only_on_use():
 
 def test_a_first_fit_is_one_compilation(compilations):
     X = np.random.default_rng(0).standard_normal((300, 37))
-    model = ProximalRegressor(jp.prox.ElasticNet(0.1, 0.1), tol=1e-4).fit(X, X[:, 0])
+    model = ProximalRegressor(L1(0.2), tol=1e-4).fit(X, X[:, 0])
     assert len(compilations) == 1 and np.flatnonzero(model.coef_).tolist() == [0]

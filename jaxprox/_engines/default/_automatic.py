@@ -26,7 +26,7 @@ from jaxprox.data._columns import IndexedRows, columns_of
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox._core._regularizer import Regularizer, strict
 
-# Up to this many entries in the data and the Hessian, optimised code would save a millisecond and cost a second.
+# Up to this many entries of data and Hessian, optimised code would save a millisecond and cost a second.
 _TINY = 2**14
 
 
@@ -65,7 +65,7 @@ class Automatic(Engine):
         refines: Whether it takes the stopping rule's Newton steps, as it must if it `judges`.
         frame: With `scales` and the `typical` loss, what `prepare` has measured.
         slack: A decrease that its accelerated epochs need not find before they are settled.
-        branch: The only one of those choices that is compiled, or `None` for all.
+        branch: The number of the only size that is compiled, or `None` for all.
     """
 
     sizes: tuple[int, ...] = static()
@@ -102,7 +102,7 @@ class Automatic(Engine):
             return Effort.FULL
         loss, X = scores_of(problem), problem.data[0]
         penalty: Any = loss.coef_regularizer(problem.regularizer)
-        # The quicker code generator has slow scatters, and XLA has aborted on some operators' kernels with it.
+        # The quicker code generator has slow scatters, and an operator that iterates is worth the slower one.
         plain = penalty._traits.is_elementwise or is_divisible(penalty, loss.has_one_score)
         if plain and X.shape[1] * max(X.shape[0], 4 * X.shape[1]) <= _TINY:
             return Effort.LEAST

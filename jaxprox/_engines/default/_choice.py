@@ -99,7 +99,9 @@ def _working_set_sizes(problem: Problem, dtypes: set[Any], mesh: Mesh | None = N
             return (features,)
         # A sort makes each step cost more than its products do, and a group brings all of its features.
         least = _SMALL_SET if isinstance(penalty, SortedL1) else 2 * _SMALL_SET
-        return tuple(size for size in (least, 8 * least) if divisible and 2 * size <= features)
+        return tuple(
+            size for size in (least, 8 * least) if divisible and problem.smooth and 2 * size <= features
+        )
     dense = _SMALL_SET, min(features, _LARGE_SET)
     if mesh is not None or not has_fast_loops() or (is_sparse(X) and X.rows is not None):
         return dense

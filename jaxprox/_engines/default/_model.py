@@ -39,7 +39,7 @@ class Gram(NamedTuple):
 
 
 class Minimum(NamedTuple):
-    """The new point, a short prox step, whether the old point is `settled`, and the curvature between them."""
+    """The new point, a short prox step, whether the old one is `settled`, and the curvature between them."""
 
     point: jax.Array
     prox_length: jax.Array

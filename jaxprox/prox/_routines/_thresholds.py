@@ -47,7 +47,7 @@ def _search(x: jax.Array, goal: jax.Array, start: tuple[jax.Array, jax.Array] | 
 
 
 def _search_in_blocks(x: jax.Array, goal: jax.Array) -> Threshold:
-    """The threshold of any of the entries is a lower bound. That of the blocks' maxima rules out most blocks."""
+    """The threshold of some entries is a lower bound. That of the blocks' maxima rules out most blocks."""
     width = x.size // _BLOCK
     blocks, rest = x[: width * _BLOCK].reshape(_BLOCK, width), x[width * _BLOCK :]
     maxima = blocks.max(axis=0)

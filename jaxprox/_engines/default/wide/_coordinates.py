@@ -31,7 +31,8 @@ class ColumnModel(Node):
     """The Hessian `C.T @ diag(bends) @ C + diag(ridge)`, where `C` is the columns less their `centre`.
 
     Only the first `count` features of `chosen` are coupled. Any other has just its `ridge`. `mass` is the
-    curvature along the intercept, and infinite if there is none. `objective` is the size of that.
+    curvature along the intercept, and infinite if there is none. Gains are judged beside the
+    size of the `objective`.
     """
 
     columns: Columns
@@ -63,7 +64,7 @@ class ColumnModel(Node):
         return inner(changes[0], self.bends * changes[1])
 
     def _each(self, function: Callable[[jax.Array, Any], Any], initial: Any, stride: Any = 1) -> Any:
-        """Folds `function(feature, carry)` over the chosen features, in the order of a `stride` among them."""
+        """Folds `function(feature, carry)` over the chosen features, in the order of a `stride`."""
         back = self.count - stride % jnp.maximum(self.count, 1)
 
         def visit(_: jax.Array, carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
@@ -198,7 +199,7 @@ def _descend(
         )
         first = jnp.where(count == 0, tally.size, first)
         taken = (age == 0) | (tally.rise + model._coupling(pulls - now, (pulls + now) / 2) <= 0)
-        # Far from the solution the model is rough, and a fresh gradient is soon worth more than another sweep.
+        # Far from the solution the model is rough, and a fresh gradient is soon worth more than a sweep.
         gain = jnp.clip(jnp.nan_to_num(first / model.objective) ** 0.2, 0.05, 0.4)
         done = taken & ~(tally.size > gain**2 * first + (2 * eps) ** 2 * tally.floor)
         age = jnp.where(taken & convex, age + 1, 0)
