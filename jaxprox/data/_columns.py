@@ -1,5 +1,6 @@
 """A matrix read one column at a time, by loops that can be part of a kernel."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -86,7 +87,7 @@ class IndexedRows(SparseRows):
     It is for reading: of the members that change entries, only `squared` keeps the copy up to date.
     """
 
-    by_column: SparseColumns
+    by_column: SparseColumns = dataclasses.field(kw_only=True)
 
     @classmethod
     def of(cls, X: SparseRows) -> "IndexedRows":

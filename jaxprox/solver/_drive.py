@@ -133,7 +133,7 @@ def _drive_in_parts(
 
         history = jax.tree.map(join, *parts)
         if earlier is not None:
-            history = joined(np, *jax.device_get((earlier.history, earlier.epochs)), history)
+            history = joined(np, jax.device_get(earlier.history), np.asarray(earlier.epochs), history)
         home = latest.status.sharding if latest.status.committed else None
         return replace(latest, history=jax.device_put(history, home))
 
