@@ -5,7 +5,7 @@ Run `python -m benchmarks.wide [--data FOLDER] [ROW ...]`. The folder holds `BAS
 generated data runs.
 
 The rules are those of `benchmarks.default_solver`. Each first call is made in a new process, beside that of a
-hand-written scan of 100 proximal gradient steps on L1 with the same data.
+hand-written scan of proximal gradient steps on the same data: only three, so that compiling is most of it.
 """
 
 import argparse
@@ -61,7 +61,7 @@ def scan(X: Any, y: np.ndarray, loss: str) -> jax.Array:
             v = w - 1e-4 * jax.grad(value)(w)
             return jnp.sign(v) * jnp.maximum(jnp.abs(v) - 1e-8, 0), None
 
-        return jax.lax.scan(step, jnp.zeros(features), length=100)[0]
+        return jax.lax.scan(step, jnp.zeros(features), length=3)[0]
 
     features, entries = X.shape[1], X.tocoo() if scipy.sparse.issparse(X) else None
     return jax.jit(run)(X if entries is None else (entries.data, entries.row, entries.col), y)
@@ -202,7 +202,7 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
         print_table(f"{name}: {np.max(nonzeros)} nonzeros", ["solver", "tol", "ms", "jaxprox / it"], table)
     if "first" in parts:
         own, table = first_call(scan, *row[:3]), []
-        for tol in tols["jaxprox"], "auto":
+        for tol in [tols["jaxprox"], *["auto"] * ("auto" in parts)]:
             with tempfile.TemporaryDirectory() as cache:
                 times = [first_call(ours, *row[:4], tol, cache=cache) for _ in range(1 + ("cache" in parts))]
             table.append([tol, times[0], times[0] / own, *times[1:]])
@@ -230,7 +230,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=pathlib.Path)
-    parser.add_argument("--parts", default="warm,first,cache", help="which times to take")
+    parser.add_argument("--parts", default="warm,first,auto,cache", help="which times to take")
     parser.add_argument("rows", nargs="*", help=", ".join([*GENERATED, *REAL, "scaling"]))
     options = parser.parse_args()
     for name in options.rows or [*GENERATED, *(REAL if options.data else ()), "scaling"]:

@@ -97,20 +97,11 @@ def newton_step(
     # A large ridge would hide a valley from the stopping rule.
     ridge = damping if typical is None else damping * jnp.minimum(damping, 1)
     diagonal, faint = scales.features * bends.sum(), jnp.maximum(damping, eps**0.5)
-    mean_loss = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets)))
     chosen: Any = slice(None)
     if size == ANY_SIZE:
         wanted = (coef != 0) | (penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0)
         columns = columns_of(X) if frame.columns is None else frame.columns
-        model = column_model(
-            columns,
-            bends,
-            wanted,
-            intercept is not None,
-            ridge,
-            diagonal,
-            mean_loss + jnp.abs(penalty.value(coef)),
-        )
+        model = column_model(columns, bends, wanted, intercept is not None, ridge, diagonal)
         hessian, centre = Gram(None, model.times, model.diagonal.min(), True, model), model.centre
         features = jnp.maximum(model.count, 1)
     else:
@@ -135,7 +126,7 @@ def newton_step(
         # The curvature along one rounding of the intercept that the user gets, and along its own step.
         grain = bends.sum() * (eps * loss.split(params, X.shape[1])[1]) ** 2
         pending = intercept_grad * (intercept_grad / bends.sum())
-    magnitude = mean_loss + jnp.abs(penalty.value(start))
+    magnitude = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets))) + jnp.abs(penalty.value(start))
     floor = resolution(start, hessian.diagonal) + grain
     rounding = None
     if typical is not None:

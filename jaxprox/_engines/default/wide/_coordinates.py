@@ -20,7 +20,8 @@ from jaxprox._pytree import Node
 from jaxprox.data._columns import Columns
 from jaxprox.prox import Regularizer
 
-_SWEEPS = 200
+# The sweeps end once their moves have shrunk by this factor: a fresh gradient is then worth more.
+_GAIN, _SWEEPS = 0.15, 200
 # Any of these, as a stride through a shorter list, visits each of its places once.
 _PRIMES = np.array(
     [2147483647, 1073741827, 1610612741, 1999999973, 1500000001, 1234567891, 2038074743, 1000000007], np.int32
@@ -31,8 +32,7 @@ class ColumnModel(Node):
     """The Hessian `C.T @ diag(bends) @ C + diag(ridge)`, where `C` is the columns less their `centre`.
 
     Only the first `count` features of `chosen` are coupled. Any other has just its `ridge`. `mass` is the
-    curvature along the intercept, and infinite if there is none. Gains are judged beside the
-    size of the `objective`.
+    curvature along the intercept, and infinite if there is none.
     """
 
     columns: Columns
@@ -43,7 +43,6 @@ class ColumnModel(Node):
     centre: jax.Array
     ridge: jax.Array
     diagonal: jax.Array
-    objective: jax.Array
 
     def times(self, vector: jax.Array) -> jax.Array:
         return sequential_vmap(_times)(self, vector)
@@ -84,7 +83,6 @@ def column_model(
     centres: bool,
     share: jax.Array,
     usual: jax.Array,
-    objective: jax.Array,
 ) -> ColumnModel:
     """The model on the `wanted` features, with a `share` added to its diagonal, which is else `usual`."""
     chosen, count, sums, squares = sequential_vmap(_survey)(columns, bends, wanted)
@@ -93,7 +91,7 @@ def column_model(
     # The subtraction may leave only rounding, and a step that is too long would diverge.
     bare = jnp.maximum(squares - centre * sums, 64 * eps * squares)
     ridge = jnp.where(bare > 0, (share + 64 * eps**2) * bare, usual)
-    return ColumnModel(columns, bends, chosen, count, mass, centre, ridge, bare + ridge, objective)
+    return ColumnModel(columns, bends, chosen, count, mass, centre, ridge, bare + ridge)
 
 
 def _survey(columns: Columns, bends: jax.Array, wanted: jax.Array) -> tuple[jax.Array, ...]:
@@ -199,9 +197,7 @@ def _descend(
         )
         first = jnp.where(count == 0, tally.size, first)
         taken = (age == 0) | (tally.rise + model._coupling(pulls - now, (pulls + now) / 2) <= 0)
-        # Far from the solution the model is rough, and a fresh gradient is soon worth more than a sweep.
-        gain = jnp.clip(jnp.nan_to_num(first / model.objective) ** 0.2, 0.05, 0.4)
-        done = taken & ~(tally.size > gain**2 * first + (2 * eps) ** 2 * tally.floor)
+        done = taken & ~(tally.size > _GAIN**2 * first + (2 * eps) ** 2 * tally.floor)
         age = jnp.where(taken & convex, age + 1, 0)
         return count + 1, trail, (jnp.where(taken, pulls, now), now), taken, age, first, done
 
