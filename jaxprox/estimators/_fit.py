@@ -17,6 +17,7 @@ from jaxprox.problems import linear_model
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import L1, Box, ElasticNet, Huber, NonNegative, Regularizer, SquaredL2, Zero
 from jaxprox.prox._nonconvex import Even
+from jaxprox.prox._sums._pieces import split
 from jaxprox.solver._arguments import as_key
 from jaxprox.solver._drive import drive
 from jaxprox.solver._loop import Job
@@ -48,7 +49,8 @@ class UnitFree(Monitor):
     slope: Any = 1.0
 
     def read(self, problem: Problem, engine: Any, params: PyTree, state: Any) -> Reading:
-        phi, model = problem.regularizer, scores_of(problem)
+        phi, model = split(problem.regularizer, params).base, scores_of(problem)
+        feasible = jnp.isfinite(problem.regularizer.value(params))
         loss, _ = engine.loss_and_gradient(problem, params, state)
         params, grads, gap = engine.witness(params, state)
         coef, intercept = model.split(params, problem.data[0].shape[1])
@@ -75,7 +77,9 @@ class UnitFree(Monitor):
         )
         residual = norm(gaps) / self.slope + ratio(like(gap, loss), loss)
         return Reading(
-            {}, residual <= self.tol, jnp.isfinite(loss + residual) & ~engine.verdict(state).failed
+            {},
+            feasible & (residual <= self.tol),
+            jnp.isfinite(loss + residual) & ~engine.verdict(state).failed,
         )
 
 

@@ -11,7 +11,6 @@ from jaxprox._engines._base import Engine, Keys, in_any_trial
 from jaxprox._kernel import write
 from jaxprox._numerics import select
 from jaxprox._pytree import Node, PyTree, Scalar, replace
-from jaxprox.methods._base import eval_params
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
@@ -74,7 +73,7 @@ def _run_from(job: Job, point: Point, key: jax.Array) -> Run:
 
 
 def read(job: Job, sampled: Problem, point: Point) -> Reading:
-    return job.monitor.read(sampled, job.engine, eval_params(point.state, point.params), point.state)
+    return job.monitor.read(sampled, job.engine, job.engine.reported(point.params, point.state), point.state)
 
 
 def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Array) -> Run:
@@ -191,5 +190,11 @@ def finish(job: Job, run: Run, rows: dict[str, Any], earlier: Result | None = No
     history = rows if earlier is None else joined(jnp, earlier.history, earlier.epochs, rows)
     epoch, params, state = run.kept
     return Result(
-        eval_params(state, params), job.engine.pack(state), history, run.status, epoch, params, run.key
+        job.engine.reported(params, state),
+        job.engine.pack(state),
+        history,
+        run.status,
+        epoch,
+        params,
+        run.key,
     )

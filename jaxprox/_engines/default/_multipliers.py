@@ -25,7 +25,7 @@ from jaxprox._engines.default._kinks import Kinks, Tangent, measure_loss
 from jaxprox._engines.default._saddle import as_saddle_point
 from jaxprox._engines.default._sprint import Runner, Stride, first_stride, sprint
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
-from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total
+from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total, value_and_gradient
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import with_value
 from jaxprox.problems._augmented import augmented
@@ -137,6 +137,12 @@ class Multipliers(Engine):
     ) -> tuple[jax.Array, PyTree]:
         return state.loss, state.witness.grads
 
+    def loss_gradient(self, state: MultiplierState) -> PyTree:
+        """The gradient of a prepared engine's loss alone, smoothed if it has kinks."""
+        return value_and_gradient(
+            self._with_smooth_loss(state.multipliers, state.smoothing)._full_loss, state.point
+        )[1]
+
     def witness(self, params: PyTree, state: Smoothed) -> Witness:
         return state.witness
 
@@ -147,11 +153,11 @@ class Multipliers(Engine):
         return self.inner.prox_length(state.inner)
 
     def epoch(self, problem: Problem, params: PyTree, state: Smoothed, keys: Keys) -> tuple[PyTree, Smoothed]:
-        grains = [part.grain(state.point, state.point) for part in self._kinks]
+        grains = self._grains(state.point, state.point, state.smoothing)
         slack = self._slack(state, problem.regularizer.value(params))
         state, (point, working, found, steps, ready) = self._advance(state, grains, slack, keys)
         parts = zip(self._kinks, state.smoothing, found, grains, strict=True)
-        factors = [jnp.where(ready, part.pace(*known, steps), 1) for part, *known in parts]
+        factors = [jnp.where(ready, part.pace(mu, one, grain, steps), 1) for part, mu, one, grain in parts]
         multipliers = select(ready, [one.slopes for one in found], state.multipliers)
         smoothing, stride = list(map(scaled, factors, state.smoothing)), state.stride
         if stride is not None:
@@ -167,9 +173,11 @@ class Multipliers(Engine):
         size = jnp.abs(loss) + jnp.abs(penalty)
         # Rounding a large intercept may cost more than all the rest.
         lost = jnp.maximum(loss - exact, 0)
-        vanishes = size <= _floor(found, [part.grain(point, new) for part in self._kinks])
+        vanishes = size <= _floor(found, self._grains(point, new, state.smoothing))
         certain = vanishes | (gap + lost <= 4 * OBJECTIVE_SHARE * size)
-        settled = working.verdict.settled & (gap <= floor + slack) & certain & jnp.isfinite(penalty)
+        settled = (
+            working.verdict.settled & self._is_within(found, floor, slack) & certain & jnp.isfinite(penalty)
+        )
         settled = settled if self.judges else jnp.array(False)
         rise = loss - state.loss + penalty - problem.regularizer.value(params)
         # A constraint is approached from outside, where the objective is infinite.
@@ -182,6 +190,9 @@ class Multipliers(Engine):
             point, multipliers, smoothing, state.epochs + 1, stride, working, loss, witness, verdict
         )
 
+    def _grains(self, point: PyTree, rounded: PyTree, smoothing: list[PyTree]) -> list[jax.Array]:
+        return [part.grain(point, rounded, mu) for part, mu in zip(self._kinks, smoothing, strict=True)]
+
     def _slack(self, state: Smoothed, penalty: jax.Array) -> Any:
         """What the objective may miss its least by, beyond rounding. It grows with the work done, to a limit.
 
@@ -193,13 +204,17 @@ class Multipliers(Engine):
         share = (1e-7 if epsilon(state.point) < 1e-10 else 1e-5) * 10 ** jnp.minimum((work - 40) / 8, 0)
         return share * (jnp.abs(state.loss) + jnp.nan_to_num(jnp.abs(as_real(penalty, state.loss)), posinf=0))
 
+    def _is_within(self, found: list[Tangent], floor: jax.Array, slack: Any) -> jax.Array:
+        misses = [one.gap for one in found[: self._own]] + [one.miss for one in found[self._own :]]
+        return (total(misses, floor) <= floor) | (_gap(found) < slack)
+
     def _is_closed(
         self, point: PyTree, found: list[Tangent], grains: list[jax.Array], slack: Any
     ) -> jax.Array:
         met = [
             jnp.isfinite(term.value(point)) for term in self.parts.terms if not term.outer._traits.is_finite
         ]
-        return jnp.stack([_gap(found) <= (_floor(found, grains) + slack) / 2, *met]).all()
+        return jnp.stack([self._is_within(found, _floor(found, grains) / 2, slack / 2), *met]).all()
 
     def _advance(
         self, state: Smoothed, grains: list[jax.Array], slack: Any, keys: Keys
@@ -268,7 +283,7 @@ class Multipliers(Engine):
         if (loss := problem._kinked) is None:
             return terms
         residuals = functools.partial(loss.residuals, batch=problem.data)
-        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size), *terms]
+        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size, 1e-9), *terms]
 
     def _tangents(self, point: PyTree, working: Working, multipliers: list, smoothing: list) -> list[Tangent]:
         residuals = [part.term.residuals(point) for part in self._kinks]
@@ -309,7 +324,9 @@ class Multipliers(Engine):
     def _smoothed(self, multipliers: list, smoothing: list) -> Automatic:
         problem, own = self._with_smooth_loss(multipliers, smoothing), self._own
         if self.parts.terms:
-            problem = augmented(problem, *self.parts, multipliers[own:], smoothing[own:])
+            problem = augmented(
+                problem, self.parts.base, self.parts.terms, multipliers[own:], smoothing[own:]
+            )
         return replace(self.inner, frame=Frame(problem))
 
 

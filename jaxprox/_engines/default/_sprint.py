@@ -1,8 +1,9 @@
 """The method of multipliers with bare accelerated steps, for a well-scaled loss beside linear terms.
 
-There the curvature has a known bound, so a step costs one gradient and needs no test. That suits images, whose
-Newton steps are dear, and high differences, whose narrow smoothing needs very many steps. The momentum lives
-on when the multipliers change, which makes this about as quick as a primal-dual method with tuned steps.
+There the curvature has a known bound, so a step costs one gradient and needs no test. That suits images,
+whose Newton steps are dear, and high differences, whose narrow smoothing needs very many steps. The momentum
+lives on when the multipliers change, which makes this about as quick as a primal-dual method with tuned
+steps.
 """
 
 import functools
@@ -35,7 +36,7 @@ _BLOCK = 10
 # An epoch's steps: about this many entries' worth, within these limits.
 _ENTRIES, _LEAST_STEPS, _MOST_STEPS = 2**22, 100, 10_000
 # A smoothing shrinks by this factor whenever an update leaves more than that share of its term's miss.
-_SHRINK, _ENOUGH = 0.5, 0.3
+_SHRINK, _ENOUGH = 0.5, 0.6
 
 
 class Stride(NamedTuple):
@@ -64,15 +65,17 @@ class Stride(NamedTuple):
         return self._replace(origin=point, steps=zero, previous=point, age=zero)
 
     @property
+    def sweeps(self) -> jax.Array:
+        """The `steps`, in units of those that the smoothing alone needs to shrink an error by a factor."""
+        return self.steps / jnp.sqrt(1 + self.bends.sum() / self.curvature)
+
+    @property
     def stalled(self) -> jax.Array:
-        """Whether the steps have taken far longer than the smoothing explains."""
-        return jnp.isinf(self.curvature) | (
-            self.steps > 200 * jnp.sqrt(1 + self.bends.sum() / self.curvature)
-        )
+        return jnp.isinf(self.curvature) | (self.sweeps > 200)
 
 
 def first_stride(point: PyTree, terms: int, typical: jax.Array, greatest: jax.Array) -> Stride:
-    """For envelopes that bend as much as the loss. One step length suits no loss whose curvatures differ much."""
+    """For envelopes that bend as much as the loss. One step length cannot suit a badly scaled loss."""
     zero, ones = jnp.zeros_like(greatest), jnp.ones(terms, greatest.dtype)
     curvature = jnp.where(greatest <= 50 * typical, greatest, jnp.inf)
     return Stride(curvature, greatest * ones, jnp.finfo(ones.dtype).max * ones, point, zero, point, zero)
@@ -88,7 +91,7 @@ class Runner(NamedTuple):
 def sprint(
     problem: Problem, parts: Split, start: Runner, is_closed: Callable[[Runner], jax.Array]
 ) -> tuple[Runner, jax.Array]:
-    """An epoch of steps, unless they stall or the gap `is_closed` sooner. It also says whether either happened."""
+    """An epoch of steps, and whether it was cut short since they stalled or the gap `is_closed`."""
     base, terms = parts
     size = count_entries(start.point) + count_entries(problem.data) // 16
     blocks = min(max(_ENTRIES // size, _LEAST_STEPS), _MOST_STEPS) // _BLOCK
@@ -126,7 +129,7 @@ def sprint(
         misses, factors = jnp.sqrt(gains / stride.bends), []
         for index, (term, width) in enumerate(zip(terms, now.smoothing, strict=True)):
             wanted = jnp.where(misses[index] > _ENOUGH * stride.misses[index], _SHRINK, 1)
-            grain = Kinks(term).grain(now.point, now.point)
+            grain = Kinks(term).grain(now.point, now.point, width)
             factors.append(Kinks(term).shrinkage(width, found[index], grain, as_real(wanted, grain)))
         stride = stride._replace(
             bends=stride.bends / jnp.stack(factors), misses=misses, origin=now.point, steps=0 * stride.steps
@@ -142,9 +145,9 @@ def sprint(
         gains = jnp.stack(
             [as_real(inner(change, entrywise(width, change)), left) for change, width in changes]
         )
-        now, closed = jax.lax.cond(
-            left <= 3 * total(gains, left), lambda: update(now, found, gains), lambda: (now, jnp.array(False))
-        )
+        # At first the slow errors have not begun to move, and the estimate misses them.
+        ready = (left <= 3 * total(gains, left)) & (now.stride.sweeps >= 2)
+        now, closed = jax.lax.cond(ready, lambda: update(now, found, gains), lambda: (now, jnp.array(False)))
         return count + 1, now, closed | ~jnp.isfinite(left)
 
     def goes_on(carry: tuple[Any, Runner, jax.Array]) -> jax.Array:

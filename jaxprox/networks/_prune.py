@@ -1,0 +1,261 @@
+"""Training to a given share of zeros."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxprox._checks import check_choice, check_scalar, check_values, is_traced
+from jaxprox._numerics import ratio, ravel, real_dtype
+from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox.methods._base import Rate, as_transformation, rate_at, zero_count
+from jaxprox.networks._base import Compression, across_shards
+from jaxprox.networks._groups import families, strengths
+from jaxprox.networks._largest import largest
+from jaxprox.networks._layout import Layout, Weight
+from jaxprox.prox import NMSparse, Zero
+
+
+class PruneState(NamedTuple):
+    """The steps taken, the dense weights, the inner state, each ranking's cut, and a sample of the first `z`."""
+
+    count: jax.Array  # type: ignore[assignment]
+    z: PyTree
+    inner_state: optax.OptState
+    cuts: jax.Array
+    origin: jax.Array
+
+
+class Prune(Compression):
+    sparsity: Rate
+    choose_groups: Callable[[PyTree], Any] | None
+    grouped: bool = static()
+    pattern: tuple[int, int] | None = static()
+    per_layer: bool = static()
+
+    def places(self, z: PyTree) -> list[int]:
+        if self.grouped:
+            found = families(self.choose_groups, self.layout, z)
+            return sorted({member.place for family in found for member in family})
+        return super().places(z)
+
+    def first_state(self, z: PyTree, inner_state: optax.OptState) -> PruneState:
+        if self.grouped:
+            layers = sum(family[0].grid[0] for family in families(self.choose_groups, self.layout, z))
+        else:
+            layers = sum(weight.shape[0] if weight.stacked else 1 for weight in self.layout.weights(z))
+        for weight in self.layout.weights(z) if self.pattern else ():
+            _check_runs(weight, self.pattern)
+        cuts = jnp.zeros(layers if self.per_layer else 1, jnp.float32)
+        return PruneState(
+            zero_count(), z, inner_state, cuts, jnp.zeros(jax.eval_shape(self._sample, z).shape, jnp.float32)
+        )
+
+    def point(self, z: PyTree, state: PruneState) -> PyTree:
+        return self._project(z, state._replace(count=jnp.maximum(state.count - 1, 0)))[0]
+
+    def settle(self, state: PruneState, params: PyTree) -> tuple[PyTree, PruneState]:
+        sample = across_shards(self._sample, state.origin, state.z)
+        state = state._replace(origin=jnp.where(state.count == 0, sample, state.origin))
+        point, cuts = self._project(state.z, state)
+        return point, state._replace(count=optax.safe_increment(state.count), cuts=cuts)
+
+    def _sample(self, z: PyTree) -> jax.Array:
+        """The entries on a coarse grid over each pruned leaf."""
+        leaves = [jax.tree.leaves(z)[place] for place in self.places(z)]
+        grids = [leaf[tuple(slice(None, None, size // 16 + 1) for size in leaf.shape)] for leaf in leaves]
+        return jax.lax.stop_gradient(ravel([jnp.zeros(1, jnp.float32), grids])[0].astype(jnp.float32))
+
+    def _project(self, z: PyTree, state: PruneState) -> tuple[PyTree, jax.Array]:
+        share = rate_at(self.sparsity, state.count)
+        _check_share(share)
+        travel = jnp.max(jnp.abs(across_shards(self._sample, state.origin, state.z) - state.origin))
+        return across_shards(functools.partial(self._nearest, share), (z, state.cuts), z, state.cuts, travel)
+
+    def _nearest(
+        self, share: Scalar, z: PyTree, cuts: jax.Array, travel: jax.Array
+    ) -> tuple[PyTree, jax.Array]:
+        leaves, structure = jax.tree.flatten(z)
+        fixed = jax.lax.stop_gradient(leaves)
+        if self.pattern:
+            for weight in self.layout.weights(z):
+                runs = NMSparse(*self.pattern, axis=weight.input_axis)
+                leaves[weight.place] = runs.prox(leaves[weight.place], 1.0)
+        elif self.grouped:
+            found = families(self.choose_groups, self.layout, z)
+            sizes = [strengths(family, fixed, real_dtype(z)) for family in found]
+            chosen, _, cuts = self._rank(sizes, [True] * len(sizes), share, cuts)
+            for family, flags in zip(found, chosen, strict=True):
+                for member in family:
+                    leaves[member.place] = _keep(member.spread(flags), leaves[member.place])
+        else:
+            weights = self.layout.weights(z)
+            places, stacks = [w.place for w in weights], [w.stacked for w in weights]
+            chosen, own, cuts = self._rank([fixed[place] for place in places], stacks, share, cuts)
+            for place, flags, cut in zip(places, chosen, own, strict=True):
+                # Short of the cut, so that no weight in use is 0. And no further than the optimiser has moved
+                # a weight, so that it can make up for the loss, also at the low rates of fine-tuning.
+                leaves[place] = _keep(flags, _ease(leaves[place], jnp.minimum(0.99 * cut, travel)))
+        return structure.unflatten(leaves), cuts
+
+    def _rank(
+        self, arrays: list[jax.Array], stacks: list[bool], share: Scalar, hints: jax.Array
+    ) -> tuple[list[jax.Array], list[jax.Array], jax.Array]:
+        """Which entries stay, of all arrays together or of each layer; each array's cuts; and all cuts."""
+
+        def choose(parts: list[jax.Array], hint: jax.Array) -> tuple[list[jax.Array], jax.Array]:
+            size = sum(part.size for part in parts)
+            return largest(parts, jnp.int32(size - _count_of(share, size)), hint)
+
+        if not self.per_layer:
+            flags, cut = choose(arrays, hints[0])
+            return flags, [cut] * len(arrays), cut[None]
+        flags, cuts = [], []
+        for array, stacked in zip(arrays, stacks, strict=True):
+            own, hints = jnp.split(hints, [len(array) if stacked else 1])
+            (found,), cut = jax.vmap(choose)([array], own) if stacked else choose([array], own[0])
+            flags.append(found)
+            cuts.append(cut.reshape(-1, *[1] * (array.ndim - 1)))
+        return flags, cuts, jnp.concatenate([cut.ravel() for cut in cuts])
+
+
+def _keep(flags: jax.Array, leaf: jax.Array) -> jax.Array:
+    """The flagged entries, and any NaN, which must not pass for a pruned weight."""
+    return jnp.where(flags | jnp.isnan(leaf), leaf, 0)
+
+
+def _ease(leaf: jax.Array, cut: jax.Array) -> jax.Array:
+    """Magnitudes of `sqrt(leaf² - cut²)`. A weight that crosses the cut then hardly jolts the network."""
+    cut = cut.astype(leaf.dtype)
+    near = jnp.where(jnp.abs(leaf) > cut, ratio(cut, leaf), 0)
+    return leaf * jnp.sqrt(1 - near * near)
+
+
+def _count_of(share: Scalar, size: int) -> Any:
+    """`round(share * size)`. A float32 product would be off by one for a few million entries."""
+    if size >= 2**31:
+        raise ValueError(f'`params` has {size} weights to rank at once, over 2³¹. Pass `scope="layer"`.')
+    if not is_traced(share):
+        return round(float(share) * size)
+    share = jnp.clip(jnp.asarray(share).astype(float), 0, 1)
+    # Factors of 12 bits have exact products. Their whole parts add up as integers.
+    high = jnp.floor(share * 4096) / 4096
+    middle = jnp.floor((share - high) * 2**24) / 2**24
+    digits = [float(size & (4095 << shift)) for shift in (0, 12, 24)]
+    terms = jnp.stack([part * digit for part in (high, middle, share - high - middle) for digit in digits])
+    return jnp.sum(terms.astype(jnp.int32), dtype=jnp.int32) + jnp.round(jnp.sum(terms % 1)).astype(jnp.int32)
+
+
+def _check_share(share: Scalar) -> None:
+    check_values("sparsity", share, lambda v: (v >= 0) & (v <= 1), "a share between 0 and 1, such as 0.9")
+    check_scalar("sparsity", share)
+
+
+def _check_runs(weight: Weight, pattern: Any) -> None:
+    if (inputs := weight.shape[weight.input_axis]) % pattern[1]:
+        raise ValueError(
+            f"`sparsity` has runs of {pattern[1]}, which do not divide the {inputs} inputs of {weight.name}, "
+            f"of shape {weight.shape}. Leave that leaf out with `mask`."
+        )
+
+
+def _read_pattern(text: str) -> tuple[int, int]:
+    match = re.fullmatch(r"(\d+):(\d+)", text)
+    if not match or not 0 < int(match[1]) <= int(match[2]):
+        raise ValueError(f'`sparsity` as text must be "N:M" with 0 < N <= M, such as "2:4"; got {text!r}.')
+    return int(match[1]), int(match[2])
+
+
+def prune(
+    optimizer: optax.GradientTransformation,
+    sparsity: Rate | str,
+    *,
+    mask: Any = None,
+    scope: str | None = None,
+    groups: str | Callable[[PyTree], Any] | None = None,
+    stacked: Any = False,
+    output_axis: int | None = None,
+    prox_step: Scalar = 3e3,
+) -> optax.GradientTransformationExtraArgs:
+    """Trains a network to an exact share of zeros, with any optax optimiser.
+
+    It is `normal_map` on `KSparse` or `NMSparse`. The state holds dense weights `z`, of which the largest
+    are in use. The others still get their gradient, so a weight that was dropped too early comes back:
+
+        z <- optimizer's step from z along g + (z - x) / prox_step
+        x <- sign(z) sqrt(z² - cut²) where z is among the largest, and 0 elsewhere
+
+    For single weights, `cut` is the magnitude that parts the two, but at most the distance that weights have
+    moved since the first step. For N:M and for groups it is 0. Among more than 65,536 weights, magnitudes
+    within 3% of the parting one may count as ties, which are broken by position.
+
+    Args:
+        optimizer: Any optax optimiser.
+        sparsity: The share of the chosen weights, or of the groups, that is 0, rounded to the nearest whole
+            number of them. Or a schedule of that share, such as `schedules.cubic_ramp`. Or a text such as
+            `"2:4"`: 2 weights stay in each run of 4 inputs.
+        mask: The leaves to prune, as for `optax.masked`. `None` means those with two or more axes.
+        scope: `"global"` ranks all layers together, and `"layer"` gives each the same share. `None` means
+            global for single weights, and by layer for groups.
+        groups: `"neurons"` removes whole neurons or output channels of the leaves in `mask`. For groups that
+            span leaves, a function of the parameters that returns a list for each layer, of `(leaf, axis)`:
+            slice `i` along each of those axes belongs to group `i`. With `(leaf, axis, width)`, a group has
+            `width` adjacent slices, as a head has. Groups are ranked by their root mean square.
+        stacked: The leaves whose first axis counts layers, as for `scan`, in the forms of `mask`.
+        output_axis: The axis of a layer's outputs, not counting a stack's. `None` means the first for an
+            attribute named `weight`, as in Equinox, and otherwise the last, as in Flax.
+        prox_step: Unused weights decay at its inverse. The default suits a mean loss of about 1.
+
+    Returns:
+        An optax transformation. It goes last in a chain, and its `update` needs `params`.
+
+    Examples:
+        >>> import jax.numpy as jnp, optax, jaxprox as jp
+        >>> optimizer = jp.networks.prune(optax.sgd(1.0), 0.5)
+        >>> params = jnp.array([[1.0, -4.0], [3.0, 2.0]])
+        >>> updates, _ = optimizer.update(jnp.ones((2, 2)), optimizer.init(params), params)
+        >>> print(optax.apply_updates(params, updates))
+        [[ 0. -5.]
+         [ 2.  0.]]
+
+    References:
+        Glentis Georgoulakis, Retsinas and Maragos, *Feather: an elegant solution to effective DNN
+        sparsification*, 2023, for a threshold of this kind.
+    """
+    pattern = _read_pattern(sparsity) if isinstance(sparsity, str) else None
+    if pattern and (groups is not None or scope is not None):
+        raise ValueError(f"`sparsity` is {sparsity!r}, which leaves no choice of `groups` or `scope`.")
+    share: Any = 1 - pattern[0] / pattern[1] if pattern else sparsity
+    if callable(share):
+        with jax.ensure_compile_time_eval():
+            for count in (0, np.iinfo(np.int32).max - 1):
+                _check_share(share(jnp.int32(count)))
+    else:
+        _check_share(share)
+    if scope is not None:
+        check_choice("scope", scope, ("global", "layer"))
+    if callable(groups) and mask is not None:
+        raise ValueError("A function as `groups` names the leaves itself. Leave `mask` out.")
+    if groups is not None and not callable(groups):
+        check_choice("groups", groups, ("neurons",))
+        if mask is None:
+            raise ValueError(
+                '`groups="neurons"` needs a `mask` that leaves out the last layer, whose neurons are the '
+                "network's outputs."
+            )
+    return Prune(
+        Zero(),
+        as_transformation("optimizer", optimizer),
+        prox_step,
+        Layout.of(mask, stacked, output_axis),
+        share,
+        choose_groups=groups if callable(groups) else None,
+        grouped=groups is not None,
+        pattern=pattern,
+        per_layer=scope == "layer" or (scope is None and groups is not None),
+    ).transformation()
