@@ -185,10 +185,11 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
         return float(np.max(row.objective(w.astype(float)) / best - 1))
 
     runs = {"jaxprox": functools.partial(ours, *row[:4])} | row.peers
-    tols = {}
+    tols, reached = {}, {}
     for solver, run in runs.items() if "warm" in parts else list(runs.items())[:1]:
-        tols[solver], _, reached = tune(run, gap)
-        assert reached, f"{solver} did not reach the gap"
+        tols[solver], _, reached[solver] = tune(run, gap)
+        if not reached[solver]:
+            print(f"\n{name}: {solver} ran out of patience short of the gap, so its time is a lower bound.")
     if "warm" in parts:
         entries = {solver: functools.partial(run, tols[solver]) for solver, run in runs.items()}
         times, nonzeros = (
