@@ -208,7 +208,8 @@ def _follow(
         elif parts.terms and isinstance(engine, Multipliers):
             grads = engine.loss_gradient(null.state)
         # At the threshold itself a loss with kinks has many solutions, not all of them 0.
-        return _threshold(family, null.params, grads) * (1 if problem.smooth else 1.001)
+        # And that of split terms is known only as well as their iterative prox.
+        return _threshold(family, null.params, grads) * (1 if problem.smooth and not parts.terms else 1.001)
 
     def visit(carry: tuple, item: tuple) -> tuple[tuple, RegularizationPath]:
         (latest, earlier, unit), (factor, probing) = carry, item

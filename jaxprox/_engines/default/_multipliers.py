@@ -25,7 +25,16 @@ from jaxprox._engines.default._kinks import Kinks, Tangent, measure_loss
 from jaxprox._engines.default._saddle import as_saddle_point
 from jaxprox._engines.default._sprint import Runner, Stride, first_stride, sprint
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
-from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total, value_and_gradient
+from jaxprox._numerics import (
+    as_real,
+    count_entries,
+    epsilon,
+    largest,
+    scaled,
+    select,
+    total,
+    value_and_gradient,
+)
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import with_value
 from jaxprox.problems._augmented import augmented
@@ -297,17 +306,18 @@ class Multipliers(Engine):
         if not (self.parts.terms and has_zeros(self.parts)):
             return point
         known = state.smoothing[self._own :], state.multipliers[self._own :]
-        reaches = (0, 1e-9, 1e-7, 1e-5) if epsilon(point) < 1e-10 else (0, 1e-6, 1e-5, 1e-4)
+        # The last reach is for a solution that is all zeros, and so has no size to measure by.
+        reaches = (0, 1e-9, 1e-7, 1e-5, 2) if epsilon(point) < 1e-10 else (0, 1e-6, 1e-5, 1e-4, 2)
 
         def attempt(best: tuple[PyTree, jax.Array], rung: jax.Array) -> tuple[tuple[PyTree, jax.Array], None]:
-            new = snapped(self.parts, point, *known, *rung)
+            new = snapped(self.parts, point, known[0], known[1], rung[0], rung[1] * largest(point))
             value = as_real(self.frame.problem.objective(new), point)
             allowed = jnp.where(rung[0] == 0, value + gap + 2 * epsilon(point) * jnp.abs(value), best[1])
             taken = (rung[0] == 0) | ((value <= allowed) & jnp.isfinite(value))
             return (select(taken, new, best[0]), allowed), None
 
         return jax.lax.scan(
-            attempt, (point, gap), as_real(np.transpose([(0, 1e-6, 1e-4, 1e-2), reaches]), point)
+            attempt, (point, gap), as_real(np.transpose([(0, 1e-6, 1e-4, 1e-2, 1e-2), reaches]), point)
         )[0][0]
 
     def _loss_at(self, params: PyTree) -> jax.Array:

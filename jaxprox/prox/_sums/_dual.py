@@ -24,6 +24,7 @@ from jaxprox._numerics import (
     entrywise,
     epsilon,
     inner,
+    largest,
     length,
     ratio,
     scaled,
@@ -167,7 +168,7 @@ def dual_prox(
         firmly, zeros, solve, jnp.maximum(accuracy, default_accuracy(x)), limit
     )
     slip, reached = jnp.clip(found, 4 * epsilon(x), leeway(x)), found <= 4 * enough
-    y = snapped(parts, y, dual.widths, pulls, 64 * slip, 4 * slip, step)
+    y = snapped(parts, y, dual.widths, pulls, 64 * slip, 4 * slip * largest(x), step)
     known = jnp.where(reached, 1, jnp.nan)
 
     def attach(smooth: jax.Array, exact: jax.Array) -> jax.Array:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxprox._numerics import as_real, largest, like, scaled
+from jaxprox._numerics import as_real, like, scaled
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._regularizer import Regularizer
@@ -38,14 +38,14 @@ def snapped(
 ) -> PyTree:
     """`x` on the zeros that the terms' proxes have at a step longer by a `margin`, and on the base's kinks.
 
-    Those count if they lie within `reach` times the largest entry.
+    Those count if they lie within `reach`.
     """
     (base, terms), point, *rest = jax.lax.stop_gradient(
         (parts, x, smoothing, multipliers, margin, reach, step)
     )
     smoothing, multipliers, margin, reach, step = rest
     if _has_kinks(base) and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-        point = _onto_kinks(base, point, as_real(reach, x) * largest(point))
+        point = _onto_kinks(base, point, as_real(reach, x))
     for term, width, pull in zip(terms, smoothing, multipliers, strict=True):
         if term.selects:
             residuals, spread = term.linearize(jax.lax.stop_gradient(x))

@@ -11,7 +11,8 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
-from tests.compilation import QUICKLY, quickly
+from jaxprox._tracing import bodies
+from tests.compilation import quickly
 from tests.engines.default import sums
 from tests.support import assert_trees_equal, slow
 
@@ -124,7 +125,7 @@ def test_derivatives_match_finite_differences(family, x64):
         return params["coef"] @ weights + params["intercept"]
 
     both = jax.jit(jax.value_and_grad(score))
-    assert both(0.1)[1] == pytest.approx((both(0.1001)[0] - both(0.0999)[0]) / 2e-4, rel=1e-3)
+    assert float(both(0.1)[1]) == pytest.approx(float(both(0.1001)[0] - both(0.0999)[0]) / 2e-4, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -136,7 +137,7 @@ def test_a_path_of_sums_starts_at_the_first_zero_solution(x64):
         problem, np.zeros(40), lambda s: p.L1(s) + p.Composed(p.L1(s), jnp.diff), 4, ratio=0.1
     )
     assert (path.status == jp.Status.CONVERGED).all() and not path.params[0].any()
-    assert p.FusedLasso(*[0.999 * path.strengths[0]] * 2).prox(X.T @ y / 200, 1.0).any()
+    assert p.FusedLasso(*[0.998 * path.strengths[0]] * 2).prox(X.T @ y / 200, 1.0).any()
     for strength, params in zip(path.strengths[1:], path.params[1:], strict=True):
         exact = jp.problems.linear_model(X, y, "squared", p.FusedLasso(strength, strength))
         expected = jp.solve(exact, np.zeros(40), tol="auto").params
@@ -153,13 +154,14 @@ def test_a_resumed_run_equals_an_unbroken_one():
 
 
 @pytest.mark.slow
-def test_memory_is_linear_in_the_pixels():
-    def needed(side):
-        def solve(image):
-            phi = p.TotalVariation(0.1) + p.Composed(p.L1(0.01), jnp.cumsum)
-            return jp.solve(jp.Problem(sums.distance_to(image), None, phi), image).params
+def test_no_array_is_much_larger_than_the_image():
+    def solve(image):
+        phi = p.TotalVariation(0.1) + p.Composed(p.L1(0.01), jnp.cumsum)
+        return jp.solve(jp.Problem(sums.distance_to(image), None, phi), image, tol="auto").params
 
-        program = jax.jit(solve).lower(jax.ShapeDtypeStruct((side, side), np.float32)).compile(QUICKLY)
-        return program.memory_analysis().temp_size_in_bytes / (4 * side**2)
+    def largest(program):
+        own = [out.aval.size for equation in program.eqns for out in equation.outvars]
+        return max([0, *own, *(largest(body) for equation in program.eqns for body in bodies(equation))])
 
-    assert needed(4096) < 250
+    # Four random probes of the Hessian are stacked.
+    assert largest(jax.make_jaxpr(solve)(jax.ShapeDtypeStruct((4096, 4096), np.float32)).jaxpr) == 4 * 4096**2
