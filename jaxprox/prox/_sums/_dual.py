@@ -136,10 +136,11 @@ def dual_prox(
     terms, at = lax.stop_gradient((parts.terms, x))
     dual = _Dual(parts, x, step, [scaled(as_real(len(terms), x), term.stiffness(at)) for term in terms])
     accuracy = lax.stop_gradient(as_real(default_accuracy(x) / 16 if tolerance is None else tolerance, x))
-    enough = (
-        accuracy if tolerance is not None else as_real(leeway(x) / 4 if epsilon(x) < 1e-10 else leeway(x), x)
-    )
-    large = count_entries(x) >= _LARGE
+    large, double = count_entries(x) >= _LARGE, epsilon(x) < 1e-10
+    # A constraint must end within its leeway. The norms that vanish on an image would take too long.
+    penalties = large and all(term.outer._traits.is_finite for term in terms)
+    default = (1e-7 if penalties else leeway(x) / 4) if double else leeway(x)
+    enough = accuracy if tolerance is not None else as_real(default, x)
 
     def turn(pulls: Pulls) -> tuple[Pulls, tuple[PyTree, jax.Array], Any]:
         y = dual.point(pulls)

@@ -104,7 +104,8 @@ class Sum(Splittable):
     Args:
         terms: A list of regularisers.
         tolerance: The relative duality gap and residual at which an iterative prox stops. By default that of
-            a term, or else 5e-6 in float32, and in float64 7e-14, or 3e-9 once that has proved slow.
+            a term. Or else rounding, if that is quickly reached, and at worst 4e-6 in float32 and 1e-7 in
+            float64.
         max_iterations: The most steps of an iterative prox. Outside `jit` it warns if they were too few.
 
     Examples:

@@ -18,6 +18,7 @@ from tests.support import assert_trees_equal, slow
 
 p = jp.prox
 pytestmark = [
+    pytest.mark.filterwarnings("error:The prox"),
     pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
     pytest.mark.usefixtures("standard_promotion"),
 ]
@@ -38,6 +39,10 @@ def test_double_precision_matches_cvxpy_with_its_zeros(name, x64):
     with contextlib.nullcontext() if name in (*IMAGES, "trend") else quickly():
         result = jp.solve(case.problem, case.start, tol="auto")
     solution = assert_solves(case, result, 1e-6)
+    if name == "denoising":
+        # The same point is a prox, of a size that opens with primal-dual steps.
+        denoised = case.problem.regularizer.prox(case.start, 1.0)
+        assert case.problem.objective(denoised) == pytest.approx(float(result.history["objective"][-1]), 2e-7)
     if name in IMAGES:
         # Where an image's gradient vanishes, CVXPY's own point is no better than this.
         assert_allclose(result.params, solution, atol=5e-3)
