@@ -30,7 +30,7 @@ docs: .venv/dev
 
 # A9A is the path of that LIBSVM file, if you have it.
 bench: .venv/bench
-	for name in epochs sparse devices operators pgsg untuned network; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in epochs sparse devices operators pgsg untuned network compression; do $(BIN)/python -m benchmarks.$$name || exit; done
 	for name in default_solver kinks; do $(BIN)/python -m benchmarks.$$name $(A9A) || exit; done
 
 # SIZE is small, default or paper.

@@ -33,7 +33,7 @@ nav:
   - Losses with kinks: nonsmooth.md
   - Many trials and devices: trials.md
   - Data: data.md
-  - Sparse neural networks: networks.md
+  - Pruning and quantising networks: networks.md
   - Estimators, paths and gradients: estimators.md
   - Checkpoints: checkpoints.md
   - Writing your own method: extending.md

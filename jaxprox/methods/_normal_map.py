@@ -21,7 +21,7 @@ from jaxprox.methods._base import (
     zero_count,
 )
 from jaxprox.methods._loading import differs, is_unstarted, restarted, when
-from jaxprox.methods._reporting import with_prox
+from jaxprox.methods._reporting import states_of, with_prox
 from jaxprox.methods._trial_points import View
 from jaxprox.prox import Masked, Separable, Zero
 from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
@@ -129,6 +129,11 @@ class NormalMap(Method):
         z = self.preimage(params)
         nested, inner_state = methods_inside(self.inner, z)
         self._check_inner(z, nested)
+        if states_of(optax.LookaheadState, inner_state):
+            raise ValueError(
+                "`optimizer` holds `optax.lookahead`, which needs a pair of fast and slow parameters, and "
+                "the normal map has one `z`. Pass its fast optimiser alone."
+            )
         return with_prox(self.first_state(z, inner_state), self)
 
     def adopt(self, state: Any, params: PyTree) -> Any:
@@ -155,12 +160,14 @@ class NormalMap(Method):
             if jax.tree.leaves(blank):
                 return differs(x, own, z)
 
-            # An optimiser without a state does not show a first step. But a `z` that hides nothing, or is
-            # unrelated to the parameters, is no loss.
-            def dispensable() -> jax.Array:
-                return ~differs(self.preimage(own), z, z) | (2 * norm(subtract(widen(x), own)) > norm(z))
+            # An optimiser without a state does not show a first step. Then the mismatch must be more than
+            # a schedule explains: as large as `z`, or sizeable where `z` hides nothing, as after `init`.
+            def unexplained() -> jax.Array:
+                gap, shrinkage = norm(subtract(widen(x), own)), norm(subtract(z, own))
+                sizeable = 4 * gap > jnp.minimum(shrinkage, norm(own))
+                return (2 * gap > norm(z)) | (sizeable & ~differs(self.preimage(own), z, z))
 
-            return when(differs(x, own, z), dispensable, jnp.array(False))
+            return when(differs(x, own, z), unexplained, jnp.array(False))
 
         return when(is_unstarted(state.inner_state, blank), mismatch, jnp.array(False))
 

@@ -9,7 +9,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxprox._numerics import add_scaled, as_real, cast_like, inner, subtract, value_and_gradient, widen
+from jaxprox._numerics import (
+    add_scaled,
+    as_real,
+    cast_like,
+    epsilon,
+    inner,
+    select,
+    subtract,
+    value_and_gradient,
+    widen,
+)
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._reporting import states_of
 from jaxprox.prox import Regularizer
@@ -43,8 +53,7 @@ class View(NamedTuple):
         loss = functools.partial(extra["value_fn"], **{name: extra[name] for name in extra if name in names})
         merit = self._merit(loss, z, widen(grads), widen(extra.get("grad", grads)))
         updates, state = optimizer.update(normal, state, z, value=merit(z), grad=normal, value_fn=merit)
-        # `optax.value_and_grad_from_state` would take the merit for the loss. After `inf` it evaluates anew.
-        return updates, jax.tree.map(_forget, state, is_leaf=lambda node: isinstance(node, _SEARCHES))
+        return updates, _tidied(state)
 
     def _normal(self, gradient: Callable[..., PyTree], z: PyTree, *args: Any) -> PyTree:
         x = self.prox(z)
@@ -63,22 +72,42 @@ class View(NamedTuple):
         hidden, added = subtract(start, origin), subtract(grads, raw)  # by the links in front
         first = add_scaled(grads, 1 / self.prox_step, hidden)
 
-        def value_and_normal(z: PyTree) -> tuple[jax.Array, PyTree]:
+        def measure(z: PyTree) -> tuple[jax.Array, PyTree, PyTree]:
             x = self.prox(z)
             value, slope = value_and_gradient(loss, cast_like(x, self.params))
-            normal = add_scaled(add_scaled(slope, 1, added), 1 / self.prox_step, subtract(z, x))
             value = as_real(value, z) + inner(added, subtract(x, origin))
             if not self.regularizer._traits.is_set:
                 value += self.regularizer.value(x)
-            return value + inner(add_scaled(first, 1, normal), subtract(subtract(z, x), hidden)) / 2, normal
+            rest = subtract(z, x)
+            return value, add_scaled(add_scaled(slope, 1, added), 1 / self.prox_step, rest), rest
+
+        level = measure(start)[0]
+        ceiling = level + 8 * epsilon(self.params) * jnp.abs(level)
 
         def merit(z: PyTree) -> jax.Array:
             fixed = jax.lax.stop_gradient(z)
-            value, normal = value_and_normal(fixed)
+            value, normal, rest = measure(fixed)
+            integral = value + inner(add_scaled(first, 1, normal), subtract(rest, hidden)) / 2
+            # A gain in `u` must not pay for a worse objective, or the steps could go round in circles.
+            value = jnp.where(value > ceiling, jnp.maximum(value, integral), integral)
             return value + inner(normal, subtract(z, fixed))  # The last term is 0, with the gradient `F`.
 
         return merit
 
 
-def _forget(node: Any) -> Any:
-    return node._replace(value=jnp.full_like(node.value, jnp.inf)) if isinstance(node, _SEARCHES) else node
+def _tidied(state: optax.OptState) -> optax.OptState:
+    """The state after a search, without what would mislead the next step."""
+    failed = jnp.any(jnp.stack([search.info.decrease_error > 0 for search in states_of(_SEARCHES, state)]))
+
+    def tidy(node: Any) -> Any:
+        if isinstance(node, _SEARCHES):
+            # `optax.value_and_grad_from_state` would take the merit for the loss. After `inf` it starts anew.
+            return node._replace(value=jnp.full_like(node.value, jnp.inf))
+        if isinstance(node, optax.ScaleByLBFGSState):
+            # The Jacobian of `F` is not symmetric, so the memory can point uphill. `-F` never does.
+            return select(failed, optax.tree.zeros_like(node), node)
+        return node
+
+    return jax.tree.map(
+        tidy, state, is_leaf=lambda node: isinstance(node, _SEARCHES | optax.ScaleByLBFGSState)
+    )

@@ -22,7 +22,7 @@ from jaxprox.prox import NMSparse, Zero
 
 
 class PruneState(NamedTuple):
-    """The steps taken, the dense weights, the inner state, each ranking's cut, and a sample of the first `z`."""
+    """The steps taken, the dense weights, the inner state, each ranking's cut, and a sample of early `z`."""
 
     count: jax.Array  # type: ignore[assignment]
     z: PyTree
@@ -52,9 +52,8 @@ class Prune(Compression):
         for weight in self.layout.weights(z) if self.pattern else ():
             _check_runs(weight, self.pattern)
         cuts = jnp.zeros(layers if self.per_layer else 1, jnp.float32)
-        return PruneState(
-            zero_count(), z, inner_state, cuts, jnp.zeros(jax.eval_shape(self._sample, z).shape, jnp.float32)
-        )
+        origin = jnp.zeros(jax.eval_shape(lambda: across_shards(self._sample, cuts, z)).shape, jnp.float32)
+        return PruneState(zero_count(), z, inner_state, cuts, origin)
 
     def point(self, z: PyTree, state: PruneState) -> PyTree:
         return self._project(z, state._replace(count=jnp.maximum(state.count - 1, 0)))[0]

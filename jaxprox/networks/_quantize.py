@@ -15,7 +15,7 @@ from jaxprox.methods._landing import lands_on
 from jaxprox.methods._loading import when
 from jaxprox.methods._reporting import states_of
 from jaxprox.networks._base import Compression
-from jaxprox.networks._layout import Layout
+from jaxprox.networks._layout import Layout, name_of
 from jaxprox.prox import Zero
 
 _EVERY, _ROUNDS = 32, 8
@@ -170,17 +170,15 @@ def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree
     found = states_of(QuantizeState, state)
     if not found:
         raise TypeError("`state` holds no state of `quantize`. Pass the optimiser's state, then `params`.")
-    leaves, structure = jax.tree.flatten(params)
-    # Under `optax.partition` each state has some of the leaves. The others are empty nodes, as `None` is.
-    scales = {
-        place: scale
-        for one in found
-        for place, node in enumerate(structure.flatten_up_to(one.scales))
-        for scale in jax.tree.leaves(node)
-    }
-    codes = {}
-    for place, scale in scales.items():
-        leaf = widen(leaves[place])
+    # By name, since `optax.partition` gives each state some of the leaves, and Flax boxes them its own way.
+    named = {name_of(path): scale for one in found for path, scale in jax.tree.leaves_with_path(one.scales)}
+    leaves = jax.tree.leaves(params)
+    places = {name_of(path): place for place, (path, _) in enumerate(jax.tree.leaves_with_path(params))}
+    if missing := sorted(named.keys() - places.keys()):
+        raise ValueError(f"`params` lacks {missing}. Pass the tree that the optimiser was given.")
+    codes, scales = {}, {}
+    for name, scale in named.items():
+        place, leaf = places[name], widen(leaves[places[name]])
         code = jnp.round(ratio(leaf, scale))
         if not is_traced(code) and not jnp.array_equal(code * scale, leaf):
             raise ValueError(

@@ -2,6 +2,7 @@
 
 `python -m tests.ecosystem.runs OUT SAVED...` resumes each checkpoint SAVED, and writes them all to OUT.
 `python -m tests.ecosystem.runs OUT` writes a new fixture. Never replace an old one: users have such files.
+`save_half(OUT, names)` writes one for some new methods alone.
 """
 
 import functools
@@ -41,12 +42,15 @@ OPTIMIZERS = {
     "prox_sgd": jp.prox_sgd(rate, L1),
     "prox_svrg": jp.prox_svrg(rate, L1, 3),
     "proximal_gradient": jp.proximal_gradient(L1),
+    "prune": jp.networks.prune(optax.adam(rate), jp.schedules.cubic_ramp(1 / 3, 10), mask=True),
+    "quantize": jp.networks.quantize(optax.adam(rate), 4, mask=True),
     "rda": jp.rda(rate, L1),
 }
 
 
 def solve(name, epochs, resume=None):
     problem, size = (ABSOLUTE, 1) if name == "incremental_prox" else (LASSO, 2)
+    problem = jp.problems.linear_model(X, Y, "squared") if name in ("prune", "quantize") else problem
     size = None if name in ("default", "fista", "proximal_gradient") else size
     # Some runs have trials or a history. All would take longer to compile.
     trials, metrics = 2 if name == "norm_sgd" else None, None if name in ("default", "norm_sgd") else {}
@@ -72,11 +76,11 @@ def loop(name, steps, carry=None):
     return carry
 
 
-def run(halves):
+def run(halves, names=OPTIMIZERS):
     """Every `Result` and every loop, after one half of the run or both without a stop."""
     return {
-        "results": {name: solve(name, halves) for name in OPTIMIZERS},
-        "loops": {name: loop(name, range(halves * HALF)) for name in OPTIMIZERS if name != "default"},
+        "results": {name: solve(name, halves) for name in names},
+        "loops": {name: loop(name, range(halves * HALF)) for name in names if name != "default"},
     }
 
 
@@ -105,8 +109,8 @@ def resume(path):
     }
 
 
-def save_half(path):
-    for name, tree in run(1).items():
+def save_half(path, names=OPTIMIZERS):
+    for name, tree in run(1, names).items():
         # NumPy arrays name no device, so any machine can restore them without a target.
         save(pathlib.Path(path) / name, jax.device_get(tree))
 

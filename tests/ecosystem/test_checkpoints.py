@@ -48,7 +48,7 @@ def test_a_resumed_run_equals_one_that_never_stopped(outcomes, name):
 
 def test_every_method_has_a_run():
     public = [name for name in jp.__all__ if ".methods." in getattr(getattr(jp, name), "__module__", "")]
-    assert {*public, "default"} == {*runs.OPTIMIZERS, "eval_params"}
+    assert {*public, "default", "prune", "quantize"} == {*runs.OPTIMIZERS, "eval_params"}
 
 
 def test_a_result_restores_into_a_target_that_took_no_run(tmp_path):

@@ -20,7 +20,7 @@ import scipy.sparse
 import jaxprox as jp
 from tests.ecosystem import runs
 
-MODULES = [jp, jp.data, jp.estimators, jp.measures, jp.plot, jp.problems, jp.prox, jp.schedules]
+MODULES = [jp, jp.data, jp.estimators, jp.measures, jp.networks, jp.plot, jp.problems, jp.prox, jp.schedules]
 # Records depend on all of this, so it draws no random numbers.
 POINT = 2 * np.sin(np.arange(1, 13, dtype=np.float32) ** 2).reshape(4, 3)
 X = np.sin(np.arange(90.0) ** 2).reshape(30, 3)

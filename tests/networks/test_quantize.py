@@ -1,0 +1,92 @@
+"""`quantize`: exact levels, fitted scales, and the codes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from jaxprox.networks import integer_codes, quantize
+from tests.networks.support import after_one_step, draw, history, step
+from tests.support import slow
+
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+CASES = [(bits, dtype) for bits in (2, 4, 8) for dtype in ("float32", "bfloat16", "float16")]
+
+
+@pytest.mark.parametrize(
+    ("bits", "dtype"), [case if case == (8, "bfloat16") else slow(*case) for case in CASES]
+)
+def test_every_step_lands_exactly_on_the_levels(bits, dtype):
+    params = draw(w=(200, 6), bias=(6,))
+    params["w"] *= np.array([0, 1e-5, 1e-2, 0.1, 1, 300], np.float32)
+    params = optax.tree.cast(params, dtype)
+    found, (codes, scales) = history(
+        quantize(optax.adam(0.01), bits), params, 70, lambda p, s: (p, integer_codes(s, p))
+    )
+    assert codes["bias"] is None and scales["bias"] is None and len(np.unique(found["bias"][-1])) == 6
+    assert (codes["w"].dtype, scales["w"].dtype, found["w"].dtype) == (
+        jnp.int8,
+        jnp.dtype(dtype),
+        jnp.dtype(dtype),
+    )
+    assert scales["w"].shape == (70, 1, 6) and np.abs(np.array(codes["w"], int)).max() == 2 ** (bits - 1) - 1
+    np.testing.assert_array_equal(
+        np.array(codes["w"], float) * np.array(scales["w"], float), np.array(found["w"], float)
+    )
+
+
+@pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.parametrize("bits", [2, slow(4), slow(8)])
+def test_the_scales_are_as_good_as_a_search_finds_for_light_and_heavy_tails(bits):
+    random, top = np.random.default_rng(0), 2 ** (bits - 1) - 1
+    w = np.stack(
+        [random.normal(size=4000), 1e-4 * random.laplace(size=4000), 50 * random.standard_t(5, 4000)], 1
+    )
+    found = after_one_step(quantize(optax.set_to_zero(), bits), w.astype(np.float32))
+    scales = np.linspace(0.02, 1, 200)[:, None, None] * np.abs(w).max(0) / top
+    least = ((np.clip(np.round(w / scales), -top, top) * scales - w) ** 2).mean(1).min(0)
+    assert np.all(((found - w) ** 2).mean(0) <= 1.05 * least)
+
+
+@pytest.mark.usefixtures("quick_compilation")
+def test_scales_follow_the_outputs_and_the_stack_also_within_a_partition():
+    params = draw(conv=(3, 3, 2, 5), stack=(2, 4, 6), free=(2, 2))
+    parts = {
+        "conv": quantize(optax.sgd(0.1), 8),
+        "stack": quantize(optax.sgd(0.1), 2, stacked=True, output_axis=0),
+        "free": optax.sgd(0.1),
+    }
+    optimizer = optax.partition(parts, {name: name for name in params})
+    state = optimizer.init(params)
+    with pytest.raises(ValueError, match="take at least one"):
+        integer_codes(state, params)
+    params, state = jax.jit(lambda *both: step(optimizer, *both))(params, state)
+    codes, scales = integer_codes(state, params)
+    assert jax.tree.map(np.shape, scales) == {"conv": (1, 1, 1, 5), "stack": (2, 4, 1), "free": None}
+    assert set(np.unique(codes["stack"])) == {-1, 0, 1}
+
+
+@pytest.mark.slow
+def test_training_recovers_ternary_weights():
+    X, truth = draw(X=(200, 12), truth=(12, 3)).values()
+    truth = np.round(np.clip(truth, -1, 1)) * np.array([0.1, 1, 2], np.float32)
+    optimizer = quantize(optax.adam(optax.cosine_decay_schedule(0.05, 2000)), 2)
+
+    def advance(_, carry):
+        updates, state = optimizer.update(X.T @ (X @ (carry[0] - truth)) / 200, carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    found = jax.lax.fori_loop(0, 2000, advance, (0 * truth, optimizer.init(0 * truth)))[0]
+    np.testing.assert_array_equal(np.sign(found), np.sign(truth))
+    np.testing.assert_allclose(found, truth, rtol=0.02)
+
+
+def test_bad_arguments_name_themselves():
+    for bits, error in [(1, ValueError), (9, ValueError), (1.58, TypeError)]:
+        with pytest.raises(error, match="`bits` must"):
+            quantize(optax.sgd(0.1), bits)
+    with pytest.raises(TypeError, match="complex leaf w"):
+        quantize(optax.sgd(0.1), 4).init({"w": np.ones((2, 2), np.complex64)})
+    with pytest.raises(TypeError, match="no state of `quantize`"):
+        integer_codes(draw(w=(2, 2)), ())
