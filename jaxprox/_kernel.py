@@ -37,6 +37,25 @@ _ARITHMETIC = """
 _DTYPES = tuple(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
 
+def has_fast_loops() -> bool:
+    """Whether a loop over single numbers runs at about the speed of C."""
+    return jax.default_backend() == "cpu" and (_NEEDS_HINT or jax.__version_info__ >= (0, 12))
+
+
+def read(array: jax.Array, index: jax.Array) -> jax.Array:
+    """`array[index]`, in a form that a kernel takes. An index beyond the end reads the last entry."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def write(array: jax.Array, index: jax.Array, value: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def when(flag: jax.Array, function: Callable[[Any], Any], carry: Any) -> Any:
+    """A `cond` as a loop of one turn or none, through which XLA passes arrays without copying them."""
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (flag, carry))[1]
+
+
 def _fits(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name
@@ -91,7 +110,7 @@ def _primitive() -> Any:
 
     def marked(*inputs: Any, program: Any) -> list[Any]:
         # XLA would copy a constant into the kernel, and then abort on the parameter that is left unused.
-        hidden = [one if jnp.ndim(one) else jax.lax.optimization_barrier(one) for one in inputs]
+        hidden = [jax.lax.optimization_barrier(one) for one in inputs]
         outputs = jax.jit(functools.partial(_evaluate, program=program))(*hidden)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 

@@ -21,6 +21,7 @@ from jaxprox.methods._base import (
     zero_count,
 )
 from jaxprox.methods._loading import differs, is_unstarted, restarted, when
+from jaxprox.methods._multipliers import MultipliersState
 from jaxprox.methods._reporting import states_of, with_prox
 from jaxprox.methods._trial_points import View
 from jaxprox.prox import Masked, Separable, Zero
@@ -134,6 +135,11 @@ class NormalMap(Method):
                 "`optimizer` holds `optax.lookahead`, which needs a pair of fast and slow parameters, and "
                 "the normal map has one `z`. Pass its fast optimiser alone."
             )
+        if states_of(MultipliersState, inner_state):
+            raise ValueError(
+                "`optimizer` holds `multipliers`, which would evaluate its term before the prox. Put it in "
+                "front: `optax.chain(jaxprox.multipliers(term, rate), jaxprox.normal_map(...))`."
+            )
         return with_prox(self.first_state(z, inner_state), self)
 
     def adopt(self, state: Any, params: PyTree) -> Any:
@@ -141,7 +147,7 @@ class NormalMap(Method):
         loaded = self.was_loaded(state, params, blank)
         traits = self.regularizer._traits
         if is_traced(loaded) and (traits.is_elementwise or traits.is_set):
-            z = select(loaded, self.preimage(params), state.z)  # It fuses with the step. A `cond` would copy.
+            z = select(loaded, self.preimage(params), state.z)  # cheaper than a `cond`, which may copy
         else:
             z = when(loaded, lambda: self.preimage(params), state.z)
         return state._replace(

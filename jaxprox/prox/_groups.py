@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprox._checks import check_nonnegative, check_scalar, dtype_of, is_traced
 from jaxprox._numerics import as_real, safe_sqrt, squared_magnitude, times, total
-from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.prox._core._fields import is_array, per_leaf
 from jaxprox.prox._core._operator import Operator
 from jaxprox.prox._core._regularizer import Regularizer
@@ -26,19 +26,19 @@ _MEANING = (
 )
 
 
-def as_axes(axis: Any) -> tuple[int, ...]:
+def as_axes(axis: Any, name: str = "axis") -> tuple[int, ...]:
     """An `axis` argument as a tuple."""
     axes = tuple(axis) if isinstance(axis, tuple | list) else (axis,)
     if not all(isinstance(one, numbers.Integral) and not isinstance(one, bool) for one in axes):
-        raise TypeError(f"`axis` must be an integer or a tuple of integers, got {axis!r}.")
+        raise TypeError(f"`{name}` must be an integer or a tuple of integers, got {axis!r}.")
     return tuple(map(int, axes))
 
 
-def axes_of(axis: Axis, leaf: jax.Array) -> tuple[int, ...]:
+def axes_of(axis: Axis, leaf: jax.Array, name: str = "axis") -> tuple[int, ...]:
     """The axes of a leaf that `axis` names, counted from 0."""
     if not all(-leaf.ndim <= one < leaf.ndim for one in as_axes(axis)):
         raise ValueError(
-            f"`axis` is {axis}, but a leaf has shape {leaf.shape}. Choose another axis, or leave that leaf "
+            f"`{name}` is {axis}, but a leaf has shape {leaf.shape}. Choose another axis, or leave that leaf "
             "out with `Masked`."
         )
     return tuple(one % leaf.ndim for one in as_axes(axis))
@@ -131,6 +131,11 @@ class _Grouped(Operator):
             return times(leaf, expand(outer.subgradient(norms) / jnp.where(norms == 0, 1, norms)))
 
         return self._each(pull, x)
+
+
+def with_labels(phi: Any, labels: jax.Array) -> Any:
+    """A group penalty of a vector, with other labels, each less than the vector's length."""
+    return replace(phi, groups=labels, _counts=(len(labels),))
 
 
 def _rescale(leaf: jax.Array, factor: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
-"""The method of multipliers, for a loss `h(c(x))` with kinks (Rockafellar, 1976).
+"""The method of multipliers, for the parts `h(c(x))` of an objective that have kinks (Rockafellar, 1976).
 
-With the multipliers `u` and the smoothing `mu`, the default solver takes an epoch on the smooth loss
+They are a loss with kinks, and the terms of a regulariser that have no joint prox. With the multipliers `u`
+and the smoothing `mu` of each, the default solver takes an epoch on the smooth function
 
     envelope of h at c(x) + mu u,      whose slopes are v = (q - prox_h(q, mu)) / mu at q = c(x) + mu u.
 
@@ -9,70 +10,70 @@ points for every `mu`. The slopes `v` are a subgradient of `h` near `c(x)`, and 
 convex problem whose gradient condition holds with `v`, it bounds how far the objective is above its least.
 """
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._engines._base import Engine, Keys, Verdict, Witness
+from jaxprox._cache import Effort
+from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame
+from jaxprox._engines.default._kinks import Kinks, Tangent, measure_loss
+from jaxprox._engines.default._saddle import as_saddle_point
+from jaxprox._engines.default._sprint import Runner, Stride, first_stride, sprint
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
-from jaxprox._numerics import add_scaled, as_real, epsilon, inner, jitter, select, subtract, total
+from jaxprox._numerics import as_real, count_entries, epsilon, scaled, select, total, value_and_gradient
 from jaxprox._pytree import PyTree, replace
-from jaxprox.problems._kinked import KinkedLoss, nearest_and_slopes
+from jaxprox._tracing import with_value
+from jaxprox.problems._augmented import augmented
 from jaxprox.problems._problem import Problem, scores_of
+from jaxprox.prox._sums._pieces import split
+from jaxprox.prox._sums._sum import lacks_prox
+from jaxprox.prox._sums._term import Term
+from jaxprox.prox._sums._zeros import has_zeros, snapped
 
-_SHRINK = 0.3
-# The kinks are rounded off over at least this many roundings of a residual.
-_LEAST_WIDTH = 1000
-_NEWTON_STEPS, _EASY = 16, 3
-_FINEST = 1e-9
+_NEWTON_STEPS = 16
+# An epoch on more entries than this counts as several.
+_LARGE = 2048
 
 
 class MultiplierState(NamedTuple):
-    """`point` is the latest iterate, with a centred intercept. The parameters are the best iterate."""
+    """`point` is the latest iterate, with a centred intercept. The parameters are the best iterate.
+
+    `multipliers` and `smoothing` have an entry for the loss, if it has kinks, and then one for each term.
+    `stride` is `None` unless the problem allows a `sprint`.
+    """
 
     point: PyTree
-    multipliers: PyTree
-    smoothing: jax.Array
+    multipliers: list[PyTree]
+    smoothing: list[PyTree]
+    epochs: jax.Array
+    stride: Stride | None
     inner: AutomaticState
 
     def _describe(self) -> str:
-        smoothing = np.max(np.asarray(self.smoothing))
-        return f"multipliers with smoothing {smoothing:.2g}, around {self.inner._describe()}"
+        widths = ", ".join(f"{max(map(np.max, jax.tree.leaves(one))):.2g}" for one in self.smoothing)
+        return f"multipliers with smoothing {widths}, around {self.inner._describe()}"
 
 
-class Split(NamedTuple):
+class Smoothed(NamedTuple):
     """`inner` is the smooth solver at `point`. `loss` is the true loss at the parameters.
 
     The `witness` is from before the multipliers were updated, when the smooth problem was nearly solved.
     """
 
     point: PyTree
-    multipliers: PyTree
-    smoothing: jax.Array
+    multipliers: list[PyTree]
+    smoothing: list[PyTree]
+    epochs: jax.Array
+    stride: Stride | None
     inner: Working
     loss: jax.Array
     witness: Witness
     verdict: Verdict
-
-
-class _Tangent(NamedTuple):
-    """The plane of the slopes `v`, which touches `h` near the residuals.
-
-    Attributes:
-        gap: A bound on how far the loss lies above it.
-        sensitivity: A bound on the loss's change, if the residuals change by 1 on average.
-        share: The size of the slopes over that of a subgradient at the residuals.
-    """
-
-    residuals: PyTree
-    slopes: PyTree
-    gap: jax.Array
-    sensitivity: jax.Array
-    share: jax.Array
 
 
 class Multipliers(Engine):
@@ -80,6 +81,7 @@ class Multipliers(Engine):
 
     inner: Automatic
     frame: Any = None
+    parts: Any = None
     has_derivative: ClassVar[bool] = False
     resolves_kinks: ClassVar[bool] = True
 
@@ -87,181 +89,248 @@ class Multipliers(Engine):
         if self.frame is not None:
             return self
         ready = self.inner.prepare(problem, params)
-        return replace(self, frame=ready.frame, inner=replace(ready, frame=Frame(ready.frame.problem)))
+        frame, parts = ready.frame, split(ready.frame.problem.regularizer, params)
+        return replace(self, frame=frame, parts=parts, inner=replace(ready, frame=Frame(frame.problem)))
+
+    def effort(self, problem: Problem) -> Effort:
+        return self.inner.effort(problem)
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, MultiplierState]:
         self = self.prepare(problem, params)
-        point = self.frame.inward(params)
-        residuals = self._residuals(point)
+        point, own, stride = self.frame.inward(params), self._own, None
+        zeros = [jax.tree.map(jnp.zeros_like, part.term.residuals(point)) for part in self._kinks]
         # A wide smoothing is the easiest, but without convexity it lets outliers spoil a good start.
-        size = _mean_size(residuals) if problem._scored else _typical_size(residuals)
-        size = jnp.maximum(as_real(size, point), _LEAST_WIDTH * self._grain(point, point))
-        smoothing = size / as_real(_typical_size(self._outer.subgradient(residuals)), point)
-        smoothing = as_real(jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1), point)
-        smoothing = jnp.minimum(smoothing, 0.5 / as_real(self._outer.weak_convexity, point))
-        zeros = jax.tree.map(jnp.zeros_like, residuals)
-        return params, MultiplierState(point, zeros, smoothing, self.inner.start(problem, point)[1])
+        smoothing = [
+            part.smoothing_of_width(point, problem._scored is not None) for part in self._kinks[:own]
+        ]
+        if self.parts.terms:
+            ahead, typical, greatest = measure_loss(self._with_smooth_loss(zeros, smoothing), point)
+            bend = typical
+            if not own and lacks_prox(self.parts, point) is None:
+                stride = first_stride(point, len(zeros), typical, greatest)
+                bend = jnp.where(stride.stalled, typical, greatest)
+            smoothing += [part.smoothing_of_curvature(ahead, bend) for part in self._kinks[own:]]
+        inner = self.inner.start(problem, point)[1]
+        return params, MultiplierState(point, zeros, smoothing, jnp.int32(0), stride, inner)
 
-    def unpack(self, problem: Problem, params: PyTree, state: MultiplierState) -> Split:
-        point, multipliers, smoothing, stored = state
-        working = self._smoothed(multipliers, smoothing).unpack(problem, point, stored)
-        gap = self._tangent(self._residuals(point), multipliers, smoothing).gap
-        return Split(
-            point,
-            multipliers,
-            smoothing,
-            working,
-            as_real(self._loss_at(params), point),
-            Witness(point, working.fit.grads, gap),
-            Verdict.open(),
+    def unpack(self, problem: Problem, params: PyTree, state: MultiplierState) -> Smoothed:
+        point, multipliers, smoothing, *_ = state
+        working = self._smoothed(multipliers, smoothing).unpack(problem, point, state.inner)
+        witness = Witness(
+            point, working.fit.grads, _gap(self._tangents(point, working, multipliers, smoothing))
         )
+        return Smoothed(*state[:5], working, as_real(self._loss_at(params), point), witness, Verdict.open())
 
-    def pack(self, state: Split) -> MultiplierState:
-        return MultiplierState(*state[:3], state.inner.state)
+    def pack(self, state: Smoothed) -> MultiplierState:
+        return MultiplierState(*state[:5], state.inner.state)
 
-    def loss_and_gradient(self, problem: Problem, params: PyTree, state: Split) -> tuple[jax.Array, PyTree]:
+    def solution(self, problem: Problem, params: PyTree, state: MultiplierState) -> PyTree | None:
+        if not problem.smooth:
+            return None
+        self = self.prepare(problem, params)
+        point = self.frame.inward(params)
+        point = as_saddle_point(self.frame.problem, self.parts, point, state.multipliers, state.smoothing)
+        return jax.tree.map(with_value, self.frame.outward(point), params)
+
+    def loss_and_gradient(
+        self, problem: Problem, params: PyTree, state: Smoothed
+    ) -> tuple[jax.Array, PyTree]:
         return state.loss, state.witness.grads
 
-    def witness(self, params: PyTree, state: Split) -> Witness:
+    def loss_gradient(self, state: MultiplierState) -> PyTree:
+        """The gradient of a prepared engine's loss alone, smoothed if it has kinks."""
+        return value_and_gradient(
+            self._with_smooth_loss(state.multipliers, state.smoothing)._full_loss, state.point
+        )[1]
+
+    def witness(self, params: PyTree, state: Smoothed) -> Witness:
         return state.witness
 
-    def verdict(self, state: Split) -> Verdict:
+    def verdict(self, state: Smoothed) -> Verdict:
         return state.verdict
 
-    def prox_length(self, state: Split) -> jax.Array:
+    def prox_length(self, state: Smoothed) -> jax.Array:
         return self.inner.prox_length(state.inner)
 
-    def epoch(self, problem: Problem, params: PyTree, state: Split, keys: Keys) -> tuple[PyTree, Split]:
-        grain = self._grain(state.point, state.point)
-        point, working, found, steps, ready = self._descend(state, grain, keys)
-        smoothing = self._next_smoothing(state.smoothing, found, grain, steps)
-        multipliers, smoothing = select(
-            ready, (found.slopes, smoothing), (state.multipliers, state.smoothing)
-        )
+    def epoch(self, problem: Problem, params: PyTree, state: Smoothed, keys: Keys) -> tuple[PyTree, Smoothed]:
+        grains = [part.grain(state.point, state.point) for part in self._kinks]
+        slack = self._slack(state, problem.regularizer.value(params))
+        state, (point, working, found, steps, ready) = self._advance(state, grains, slack, keys)
+        parts = zip(self._kinks, state.smoothing, found, grains, strict=True)
+        factors = [jnp.where(ready, part.pace(*known, steps), 1) for part, *known in parts]
+        multipliers = select(ready, [one.slopes for one in found], state.multipliers)
+        smoothing, stride = list(map(scaled, factors, state.smoothing)), state.stride
+        if stride is not None:
+            stride = stride._replace(bends=stride.bends / jnp.stack(factors))
 
-        new = self.frame.outward(point)
-        exact = as_real(self._outer.value(found.residuals) / self._rows, point)
-        loss = exact if self.frame.centre is None else as_real(self._loss_at(new), point)
-        penalty = as_real(problem.regularizer.value(point), point)
-        size, floor = jnp.abs(loss) + jnp.abs(penalty), found.sensitivity * grain
+        gap, floor = _gap(found), _floor(found, grains)
+        new = self.frame.outward(self._with_zeros(point, state, gap))
+        loss = exact = as_real(self._loss_at(new), point)
+        if self._own:
+            exact = as_real(self._kinks[0].term.outer.value(found[0].residuals) / self._kinks[0].rows, point)
+            loss = exact if self.frame.centre is None and not self.parts.terms else loss
+        penalty = as_real(problem.regularizer.value(new), point)
+        size = jnp.abs(loss) + jnp.abs(penalty)
         # Rounding a large intercept may cost more than all the rest.
         lost = jnp.maximum(loss - exact, 0)
-        vanishes = size <= found.sensitivity * self._grain(point, new)
-        certain = vanishes | (found.gap + lost <= 4 * OBJECTIVE_SHARE * size)
-        settled = working.verdict.settled & (found.gap <= floor) & certain
+        vanishes = size <= _floor(found, [part.grain(point, new) for part in self._kinks])
+        certain = vanishes | (gap + lost <= 4 * OBJECTIVE_SHARE * size)
+        settled = (
+            working.verdict.settled & self._is_within(found, floor, slack) & certain & jnp.isfinite(penalty)
+        )
         settled = settled if self.judges else jnp.array(False)
         rise = loss - state.loss + penalty - problem.regularizer.value(params)
+        # A constraint is approached from outside, where the objective is infinite.
         worse = (rise > floor + 4 * epsilon(point) * size) & ~settled
         params, loss = select(worse, (params, state.loss), (new, loss))
 
-        verdict, witness = (
-            Verdict(settled, working.verdict.failed),
-            Witness(point, working.fit.grads, found.gap),
-        )
+        verdict, witness = Verdict(settled, working.verdict.failed), Witness(point, working.fit.grads, gap)
         working = self._smoothed(multipliers, smoothing).refit(point, working)
-        return params, Split(point, multipliers, smoothing, working, loss, witness, verdict)
+        return params, Smoothed(
+            point, multipliers, smoothing, state.epochs + 1, stride, working, loss, witness, verdict
+        )
+
+    def _slack(self, state: Smoothed, penalty: jax.Array) -> Any:
+        """What the objective may miss its least by, beyond rounding. It grows with the work done, to a limit.
+
+        Where a curved norm vanishes, as that of an image's gradient does, no method gets to rounding soon.
+        """
+        if not self.parts.terms:
+            return 0.0
+        work = as_real(state.epochs + 1, state.loss) * max(1, count_entries(state.point) / _LARGE)
+        share = (1e-7 if epsilon(state.point) < 1e-10 else 1e-5) * 10 ** jnp.minimum((work - 40) / 8, 0)
+        return share * (jnp.abs(state.loss) + jnp.nan_to_num(jnp.abs(as_real(penalty, state.loss)), posinf=0))
+
+    def _is_within(self, found: list[Tangent], floor: jax.Array, slack: Any) -> jax.Array:
+        misses = [one.gap for one in found[: self._own]] + [one.miss for one in found[self._own :]]
+        return (total(misses, floor) <= floor) | (_gap(found) < slack)
+
+    def _is_closed(
+        self, point: PyTree, found: list[Tangent], grains: list[jax.Array], slack: Any
+    ) -> jax.Array:
+        met = [
+            jnp.isfinite(term.value(point)) for term in self.parts.terms if not term.outer._traits.is_finite
+        ]
+        return jnp.stack([self._is_within(found, _floor(found, grains) / 2, slack / 2), *met]).all()
+
+    def _advance(
+        self, state: Smoothed, grains: list[jax.Array], slack: Any, keys: Keys
+    ) -> tuple[Smoothed, tuple]:
+        """A sprint if there is one, and the results of `_descend` unless the sprint is still gaining."""
+        if state.stride is None:
+            return state, self._descend(state, grains, slack, keys)
+
+        def is_closed(now: Runner) -> jax.Array:
+            found = self._tangents(now.point, state.inner, now.multipliers, now.smoothing)
+            return self._is_closed(now.point, found, grains, slack)
+
+        first = Runner(state.point, state.multipliers, state.smoothing, state.stride)
+        now, over = sprint(self.frame.problem, self.parts, first, is_closed)
+        working = self._smoothed(now.multipliers, now.smoothing).refit(now.point, state.inner)
+        state = state._replace(**now._asdict(), inner=working._replace(verdict=Verdict.open()))
+
+        def rest() -> tuple:
+            found = self._tangents(now.point, working, now.multipliers, now.smoothing)
+            return now.point, state.inner, found, jnp.int32(1), jnp.array(False)
+
+        def descend() -> tuple:
+            fresh = working.state._replace(
+                pace=working.state.pace._replace(age=0 * now.stride.age, previous=now.point)
+            )
+            inner = working._replace(state=select(jnp.isinf(now.stride.curvature), working.state, fresh))
+            return select(over, self._descend(state._replace(inner=inner), grains, slack, keys), rest())
+
+        results = jax.lax.cond(in_any_trial(over), descend, rest)
+        return state._replace(stride=select(over, now.stride.at_rest(results[0]), now.stride)), results
 
     def _descend(
-        self, state: Split, grain: jax.Array, keys: Keys
-    ) -> tuple[PyTree, Working, _Tangent, Any, Any]:
+        self, state: Smoothed, grains: list[jax.Array], slack: Any, keys: Keys
+    ) -> tuple[PyTree, Working, list[Tangent], Any, Any]:
         """Inner epochs, until less is left of the smooth problem than new multipliers would gain."""
-        engine = self._smoothed(state.multipliers, state.smoothing)
-
-        def tangent(point: PyTree, working: Working) -> _Tangent:
-            problem, scores = self.frame.problem, working.fit.scores
-            known = scores is not None
-            residuals = (
-                scores_of(problem).departures(scores, *problem.data[1:]) if known else self._residuals(point)
-            )
-            return self._tangent(residuals, state.multipliers, state.smoothing)
+        engine = replace(self._smoothed(state.multipliers, state.smoothing), slack=slack)
+        tangents = functools.partial(self._tangents, multipliers=state.multipliers, smoothing=state.smoothing)
 
         def step(carry: tuple) -> tuple:
             point, working, _, count, _ = carry
             own = keys._replace(batches=jax.random.fold_in(keys.batches, count))
             point, working = engine.epoch(engine.frame.problem, point, working, own)
-            found = tangent(point, working)
-            change = subtract(found.slopes, state.multipliers)
-            near = working.progress <= 0.3 * state.smoothing * as_real(
-                inner(change, change) / self._rows, point
-            )
+            found = tangents(point, working)
+            near = working.progress <= 0.3 * total([one.gain for one in found], point)
             # Once the gap is closed, new multipliers would only keep the smooth problem from settling.
-            near &= found.gap > found.sensitivity * grain / 2
+            near &= ~self._is_closed(point, found, grains, slack)
             return point, working, found, count + 1, working.verdict.settled | near
 
         def goes_on(carry: tuple) -> jax.Array:
             # An accelerated epoch is a hundred steps already.
-            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.features > 0, _NEWTON_STEPS, 1))
+            return ~carry[-1] & (carry[-2] < jnp.where(carry[1].state.rows > 0, _NEWTON_STEPS, 1))
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangent, state.point, state.inner))
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(tangents, state.point, state.inner))
         return jax.lax.while_loop(
             goes_on, step, (state.point, state.inner, blank, jnp.int32(0), jnp.array(False))
         )
 
-    def _next_smoothing(
-        self, old: jax.Array, found: _Tangent, grain: jax.Array, steps: jax.Array
-    ) -> jax.Array:
-        """A narrow smoothing closes the gap faster, and takes more `steps` between two updates."""
-        factor = as_real(jnp.array([_SHRINK, _SHRINK**0.5, 1]), old)[jnp.minimum((steps - 1) // _EASY, 2)]
-        # Slopes far below those of `h` show one that is far too wide.
-        factor = jnp.where(found.share < _SHRINK, jnp.maximum(found.share, 1e-2), factor)
-        least = jnp.nan_to_num(_LEAST_WIDTH * grain / as_real(_typical_size(found.slopes), old), nan=jnp.inf)
-        return jnp.clip(least, factor * old, old)
-
-    def _grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
-        """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
-        residuals, changes = jax.jvp(self._residuals, (point,), (jitter(rounded),))
-        return max(epsilon(point), _FINEST) * as_real(_mean_size(changes) + _typical_size(residuals), point)
+    @property
+    def _own(self) -> int:
+        """How many of the parts belong to the loss."""
+        return int(self.frame.problem._kinked is not None)
 
     @property
-    def _loss(self) -> KinkedLoss:
-        return self.frame.problem._kinked
+    def _kinks(self) -> list[Kinks]:
+        problem, terms = self.frame.problem, [Kinks(term) for term in self.parts.terms]
+        if (loss := problem._kinked) is None:
+            return terms
+        residuals = functools.partial(loss.residuals, batch=problem.data)
+        return [Kinks(Term(loss.outer(problem.data), residuals), problem._size), *terms]
 
-    @property
-    def _outer(self) -> Any:
-        return self._loss.outer(self.frame.problem.data)
+    def _tangents(self, point: PyTree, working: Working, multipliers: list, smoothing: list) -> list[Tangent]:
+        residuals = [part.term.residuals(point) for part in self._kinks]
+        if working.fit.scores is not None:
+            problem = self.frame.problem
+            residuals[0] = scores_of(problem).departures(working.fit.scores, *problem.data[1:])
+        return list(map(Kinks.tangent, self._kinks, residuals, multipliers, smoothing))
 
-    @property
-    def _rows(self) -> int:
-        return self.frame.problem._size
+    def _with_zeros(self, point: PyTree, state: Smoothed, gap: jax.Array) -> PyTree:
+        """The point with as many near zeros made exact as leave its objective within the `gap`."""
+        if not (self.parts.terms and has_zeros(self.parts)):
+            return point
+        known = state.smoothing[self._own :], state.multipliers[self._own :]
+        reaches = (0, 1e-9, 1e-7, 1e-5) if epsilon(point) < 1e-10 else (0, 1e-6, 1e-5, 1e-4)
 
-    def _residuals(self, point: PyTree) -> PyTree:
-        return self._loss.residuals(point, self.frame.problem.data)
+        def attempt(best: tuple[PyTree, jax.Array], rung: jax.Array) -> tuple[tuple[PyTree, jax.Array], None]:
+            new = snapped(self.parts, point, *known, *rung)
+            value = as_real(self.frame.problem.objective(new), point)
+            allowed = jnp.where(rung[0] == 0, value + gap + 2 * epsilon(point) * jnp.abs(value), best[1])
+            taken = (rung[0] == 0) | ((value <= allowed) & jnp.isfinite(value))
+            return (select(taken, new, best[0]), allowed), None
+
+        return jax.lax.scan(
+            attempt, (point, gap), as_real(np.transpose([(0, 1e-6, 1e-4, 1e-2), reaches]), point)
+        )[0][0]
 
     def _loss_at(self, params: PyTree) -> jax.Array:
         return self.frame.problem._full_loss(self.frame.inward(params))
 
-    def _smoothed(self, multipliers: PyTree, smoothing: jax.Array) -> Automatic:
-        problem = replace(self.frame.problem, loss=self._loss.smoothed(multipliers, smoothing))
+    def _with_smooth_loss(self, multipliers: list, smoothing: list) -> Problem:
+        problem = self.frame.problem
+        return (
+            replace(problem, loss=problem._kinked.smoothed(multipliers[0], smoothing[0]))
+            if self._own
+            else problem
+        )
+
+    def _smoothed(self, multipliers: list, smoothing: list) -> Automatic:
+        problem, own = self._with_smooth_loss(multipliers, smoothing), self._own
+        if self.parts.terms:
+            problem = augmented(problem, *self.parts, multipliers[own:], smoothing[own:])
         return replace(self.inner, frame=Frame(problem))
 
-    def _tangent(self, residuals: PyTree, multipliers: PyTree, smoothing: jax.Array) -> _Tangent:
-        _, slopes = nearest_and_slopes(self._outer, add_scaled(residuals, smoothing, multipliers), smoothing)
-        # The gap is bounded by convexity. A difference of values would drown in a large residual's rounding.
-        exact = self._outer.subgradient(residuals)
-        gap = smoothing * as_real(
-            jnp.abs(inner(subtract(exact, slopes), subtract(slopes, multipliers))), smoothing
-        )
-        pull = as_real(_mean_size(slopes), smoothing)
-        steepness = jnp.maximum(as_real(_mean_size(exact), smoothing), pull)
-        return _Tangent(
-            residuals,
-            slopes,
-            gap / self._rows,
-            4 * steepness * (_count(slopes) / self._rows),
-            pull / steepness,
-        )
+
+def _gap(found: list[Tangent]) -> jax.Array:
+    return functools.reduce(jnp.add, [one.gap for one in found])
 
 
-def _count(tree: PyTree) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
-
-
-def _mean_size(tree: PyTree) -> jax.Array:
-    return total(jax.tree.map(jnp.abs, tree), tree) / _count(tree)
-
-
-def _typical_size(tree: PyTree) -> jax.Array:
-    """The geometric mean of the magnitudes that are not 0, which a few huge ones hardly change."""
-    count = total(jax.tree.map(lambda leaf: leaf != 0, tree), tree)
-    logs = total(jax.tree.map(lambda leaf: jnp.log(jnp.where(leaf == 0, 1, jnp.abs(leaf))), tree), tree)
-    return jnp.where(count > 0, jnp.exp(logs / count), 0)
+def _floor(found: list[Tangent], grains: list[jax.Array]) -> jax.Array:
+    """The gap that rounding explains."""
+    return functools.reduce(
+        jnp.add, [one.sensitivity * grain for one, grain in zip(found, grains, strict=True)]
+    )

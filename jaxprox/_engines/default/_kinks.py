@@ -1,0 +1,142 @@
+"""The parts `h(c(x))` of an objective that multipliers smooth: a loss with kinks, or a regulariser's term."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._engines.default._accelerated import hessian_product
+from jaxprox._numerics import (
+    add_scaled,
+    as_real,
+    count_entries,
+    entrywise,
+    epsilon,
+    inner,
+    jitter,
+    largest,
+    length,
+    mean_size,
+    noise,
+    ratio,
+    scaled,
+    subtract,
+    typical_size,
+    value_and_gradient,
+)
+from jaxprox._pytree import PyTree
+from jaxprox.problems._problem import Problem
+from jaxprox.prox._sums._term import Term, envelope, nearest_and_slopes, shift
+
+_SHRINK = 0.3
+# The kinks are rounded off over at least this many roundings of a residual.
+_LEAST_WIDTH = 1000
+_EASY = 3
+_FINEST = 1e-9
+
+
+class Tangent(NamedTuple):
+    """The plane of the slopes `v`, which touches `h` near the residuals.
+
+    Attributes:
+        gap: A bound on how far the part lies above it.
+        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is larger.
+        gain: About twice what the dual objective gains if the multipliers become the slopes.
+        sensitivity: A bound on the part's change, if the residuals change by 1 on average.
+        share: The size of the slopes over that of a subgradient at the residuals.
+    """
+
+    residuals: PyTree
+    slopes: PyTree
+    gap: jax.Array
+    miss: jax.Array
+    gain: jax.Array
+    sensitivity: jax.Array
+    share: jax.Array
+
+
+class Kinks(NamedTuple):
+    """`term` over `rows`."""
+
+    term: Term
+    rows: int = 1
+
+    def grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
+        """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
+        residuals, changes = jax.jvp(self.term.residuals, (point,), (jitter(rounded),))
+        return max(epsilon(point), _FINEST) * as_real(mean_size(changes) + typical_size(residuals), point)
+
+    def smoothing_of_width(self, point: PyTree, wide: bool) -> jax.Array:
+        """One that rounds the kinks off over the mean residual if `wide`, or else over a typical one."""
+        residuals = self.term.residuals(point)
+        size = mean_size(residuals) if wide else typical_size(residuals)
+        size = jnp.maximum(as_real(size, point), _LEAST_WIDTH * self.grain(point, point))
+        smoothing = size / as_real(typical_size(self.term.outer.subgradient(residuals)), point)
+        return self._allowed(jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1), point)
+
+    def smoothing_of_curvature(self, point: PyTree, curvature: jax.Array) -> PyTree:
+        """One under which the envelope bends at most by `curvature`."""
+        return self._allowed(scaled(1 / curvature, self.term.stiffness(point)), point)
+
+    def _allowed(self, smoothing: PyTree, point: PyTree) -> PyTree:
+        rho = as_real(self.term.outer.weak_convexity, point)
+        widest = 0.5 / jnp.where(jnp.isinf(rho), 0, rho)
+        return jax.tree.map(lambda one: jnp.minimum(as_real(one, point), widest), smoothing)
+
+    def tangent(self, residuals: PyTree, multipliers: PyTree, smoothing: PyTree) -> Tangent:
+        outer = self.term.outer
+        _, slopes = nearest_and_slopes(outer, shift(residuals, smoothing, multipliers), smoothing)
+        # The gap is bounded by convexity. A difference of values would drown in a large residual's rounding.
+        exact, change = outer.subgradient(residuals), subtract(slopes, multipliers)
+        miss = entrywise(smoothing, change)
+        gap, gain, pull, steep = (
+            as_real(value, smoothing)
+            for value in (
+                inner(subtract(exact, slopes), miss),
+                inner(change, miss),
+                mean_size(slopes),
+                mean_size(exact),
+            )
+        )
+        steepness = jnp.maximum(steep, pull)
+        sensitivity = 4 * steepness * (count_entries(slopes) / self.rows)
+        first = as_real(inner(*(jax.tree.map(jnp.abs, tree) for tree in (slopes, miss))), smoothing)
+        gap, first, gain = (value / self.rows for value in (jnp.abs(gap), first, gain))
+        return Tangent(residuals, slopes, gap, jnp.maximum(gap, first), gain, sensitivity, pull / steepness)
+
+    def pace(self, old: PyTree, found: Tangent, grain: jax.Array, steps: Any) -> jax.Array:
+        """The factor for the smoothing. A narrow one closes the gap faster, but takes more `steps`."""
+        factor = as_real(jnp.array([_SHRINK, _SHRINK**0.5, 1]), old)[jnp.minimum((steps - 1) // _EASY, 2)]
+        # Slopes far below those of `h` show one that is far too wide.
+        factor = jnp.where(found.share < _SHRINK, jnp.maximum(found.share, 1e-2), factor)
+        return self.shrinkage(old, found.slopes, grain, factor)
+
+    def shrinkage(self, smoothing: PyTree, slopes: PyTree, grain: jax.Array, wanted: jax.Array) -> jax.Array:
+        """The `wanted` factor, as far as the smoothing stays well above rounding."""
+        width = as_real(typical_size(entrywise(smoothing, slopes)), smoothing)
+        return jnp.clip(jnp.nan_to_num(_LEAST_WIDTH * grain / width, nan=jnp.inf), wanted, 1)
+
+    def smoothed_value(self, point: PyTree, multipliers: PyTree, smoothing: PyTree) -> jax.Array:
+        return envelope(self.term.outer, shift(self.term.residuals(point), smoothing, multipliers), smoothing)
+
+
+def measure_loss(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+    """A gradient step, at which a curved function shows its scale; the typical curvature; and the greatest."""
+    loss: Any = problem._full_loss
+    if problem._kinked is not None:
+        loss = functools.partial(problem._kinked.stiffest, point, batch=problem.data)
+    grads = value_and_gradient(problem._full_loss, point)[1]
+    product = hessian_product(functools.partial(value_and_gradient, loss), point)[1]
+
+    def power(v: PyTree, _: None) -> tuple[PyTree, tuple[jax.Array, jax.Array]]:
+        image = product(v)
+        return scaled(ratio(as_real(1, v), length(image)), image), (typical_size(image), length(image))
+
+    sizes, lengths = jax.lax.scan(power, noise(jax.tree.map(jnp.ones_like, point), 0), length=12)[1]
+    # A linear loss has no curvature to take its units from.
+    slope, size = typical_size(grads), largest(point)
+    typical = jnp.where(
+        sizes[0] > 0, 2 * sizes[0], jnp.where(slope > 0, slope, 1) / jnp.where(size > 0, size, 1)
+    )
+    return add_scaled(point, -1 / typical, grads), typical, jnp.maximum(1.1 * lengths[-1], typical)
