@@ -13,7 +13,8 @@ import optax
 import jaxprox as jp
 from benchmarks.timing import print_table, race
 
-BATCH, STEPS = 128, 64
+BATCH, STEPS = 128, 32  # `quantize` fits its scales once in 32 steps.
+SIZES = [(784, 128, 10), (784, 300, 100, 10), (784, 1024, 1024, 10)]
 
 
 def loss(layers: Any, images: jax.Array, labels: jax.Array) -> jax.Array:
@@ -55,22 +56,21 @@ def hidden_layers(layers: Any) -> Any:
 def main() -> None:
     l1 = jp.prox.Masked(jp.prox.L1(1e-4), lambda tree: jax.tree.map(lambda leaf: leaf.ndim > 1, tree))
     adam = optax.adam(1e-3)
-    optimizers = {
-        "adam": adam,
-        "L1": jp.normal_map(adam, l1, prox_step=100.0),
+    usual = {"adam": adam, "L1": jp.normal_map(adam, l1, prox_step=100.0)}
+    compressing = {
         # The sparsity rises in every step that is timed.
-        "prune, on the ramp": jp.networks.prune(adam, jp.schedules.cubic_ramp(0.9, 1000, begin=0.0)),
-        "prune, at 90%": jp.networks.prune(adam, 0.9),
-        "2:4": jp.networks.prune(adam, "2:4"),
-        "neurons": jp.networks.prune(adam, 0.5, groups="neurons", mask=hidden_layers),
-        "4 bits": jp.networks.quantize(adam, 4),
+        "prune, on a ramp to 90%": jp.networks.prune(adam, jp.schedules.cubic_ramp(0.9, 1000, begin=0.0)),
+        "prune, 2:4": jp.networks.prune(adam, "2:4"),
+        "prune, half of the neurons": jp.networks.prune(adam, 0.5, groups="neurons", mask=hidden_layers),
+        "quantize, 4 bits": jp.networks.quantize(adam, 4),
     }
     rows = []
-    for widths in [(784, 128, 10), (784, 300, 100, 10), (784, 1024, 1024, 10)]:
+    for widths in SIZES:
+        optimizers = usual | compressing if widths == SIZES[-1] else usual
         times = race({name: trainer(optimizer, widths) for name, optimizer in optimizers.items()}, repeats=7)
-        plain, *others = (times[name].best for name in optimizers)
-        rows.append(["-".join(map(str, widths)), 1e3 * plain / STEPS, *(time / plain for time in others)])
-    print_table(f"One step at batch {BATCH}", ["layers", "Adam, ms", *list(optimizers)[1:]], rows)
+        plain, layers = times.pop("adam").best, "-".join(map(str, widths))
+        rows += [[layers, name, 1e3 * plain / STEPS, time.best / plain] for name, time in times.items()]
+    print_table(f"One step at batch {BATCH}", ["layers", "optimiser", "Adam, ms", "ratio"], rows)
 
 
 if __name__ == "__main__":

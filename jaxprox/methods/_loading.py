@@ -45,7 +45,7 @@ def restarted(flag: jax.Array, state: PyTree, first: PyTree, other: PyTree) -> P
         return jnp.where(flag & (new != rival), jnp.asarray(new).astype(jnp.result_type(leaf)), leaf)
 
     leaves, structure = jax.tree.flatten(state)
-    return structure.unflatten(map(choose, leaves, jax.tree.leaves(first), jax.tree.leaves(other)))
+    return jax.tree.unflatten(structure, map(choose, leaves, jax.tree.leaves(first), jax.tree.leaves(other)))
 
 
 def differs(x: PyTree, own: PyTree, z: PyTree) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
-from jaxprox._numerics import add_scaled, like, norm, select, subtract, widen
+from jaxprox._numerics import add_scaled, like, norm, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import (
     Method,
@@ -145,11 +145,7 @@ class NormalMap(Method):
     def adopt(self, state: Any, params: PyTree) -> Any:
         blank = self.inner.init(state.z)
         loaded = self.was_loaded(state, params, blank)
-        traits = self.regularizer._traits
-        if is_traced(loaded) and (traits.is_elementwise or traits.is_set):
-            z = select(loaded, self.preimage(params), state.z)  # cheaper than a `cond`, which may copy
-        else:
-            z = when(loaded, lambda: self.preimage(params), state.z)
+        z = when(loaded, lambda: self.preimage(params), state.z)
         return state._replace(
             z=z, inner_state=restarted(loaded, state.inner_state, self.inner.init(z), blank)
         )

@@ -63,7 +63,8 @@ def _visible(part: PyTree, whole: PyTree) -> PyTree:
 
 
 def _prox_of_average(state: Any, params: PyTree) -> PyTree:
-    method, stale = getattr(state, "_method", None), True
+    method = getattr(state, "_method", None)
+    stale: Any = True
     if method is not None:
         # Since `init`, a schedule may have changed the regulariser.
         stale = differs(_visible(state.z, params), method.point(state.z, state), state.z)

@@ -71,7 +71,7 @@ def families(groups: Callable[[PyTree], Any] | None, layout: Layout, z: PyTree) 
             )
         return Member(place, shape, stacks[place], axis % len(shape), width)
 
-    listed = groups(structure.unflatten(tokens))
+    listed = groups(jax.tree.unflatten(structure, tokens))
     if not isinstance(listed, list | tuple) or not all(isinstance(one, list) and one for one in listed):
         raise TypeError(f"{_FORM}; got {listed!r}.")
     found = [list(map(member, family)) for family in listed]

@@ -94,7 +94,7 @@ def _count(table: jax.Array, edge: jax.Array) -> jax.Array:
 
     def sheet_by_sheet(table: jax.Array) -> jax.Array:
         # A reduction on the CPU first writes its input to memory, and is slow for integers.
-        folded = sum(_reaches(table[sheet], edge).astype(jnp.int32) for sheet in range(len(table)))
+        folded: Any = sum(_reaches(table[sheet], edge).astype(jnp.int32) for sheet in range(len(table)))
         return folded.astype(jnp.float32).sum(1).astype(jnp.int32)
 
     def at_once(table: jax.Array) -> jax.Array:

@@ -100,7 +100,7 @@ class Prune(Compression):
                 # Short of the cut, so that no weight in use is 0. And no further than the optimiser has moved
                 # a weight, so that it can make up for the loss, also at the low rates of fine-tuning.
                 leaves[place] = _keep(flags, _ease(leaves[place], jnp.minimum(0.99 * cut, travel)))
-        return structure.unflatten(leaves), cuts
+        return jax.tree.unflatten(structure, leaves), cuts
 
     def _rank(
         self, arrays: list[jax.Array], stacks: list[bool], share: Scalar, hints: jax.Array

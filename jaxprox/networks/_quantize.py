@@ -49,7 +49,9 @@ class Quantize(Compression):
         def nearest(leaf: jax.Array, scale: jax.Array | None) -> jax.Array:
             if scale is None:
                 return leaf
-            return jnp.clip(jnp.round(leaf * ratio(1, scale)), -self._top, self._top) * scale
+            return (
+                jnp.clip(jnp.round(leaf * ratio(jnp.ones_like(scale), scale)), -self._top, self._top) * scale
+            )
 
         return jax.tree.map(nearest, z, state.scales)
 
@@ -78,7 +80,7 @@ class Quantize(Compression):
 def _placed(z: PyTree, arrays: dict[int, Any]) -> PyTree:
     """A tree like `z` with the arrays in their places, and `None` in the others."""
     leaves, structure = jax.tree.flatten(z)
-    return structure.unflatten(map(arrays.get, range(len(leaves))))
+    return jax.tree.unflatten(structure, map(arrays.get, range(len(leaves))))
 
 
 def _fit(leaf: jax.Array, axes: tuple[int, ...], top: int) -> jax.Array:
