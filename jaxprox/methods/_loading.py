@@ -18,6 +18,14 @@ def when(flag: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     return compute() if flag else otherwise
 
 
+def is_one_shard(tree: PyTree) -> bool:
+    """Whether a leaf differs from device to device, within a `shard_map`."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return False
+    common = jax.typeof(jnp.zeros((), bool))
+    return any(jax.typeof(jnp.zeros_like(leaf, bool, shape=())) != common for leaf in jax.tree.leaves(tree))
+
+
 def is_unstarted(state: PyTree, first: PyTree) -> jax.Array:
     """Whether a state's counters are those of a first state. Without counters, all its leaves must be."""
     pairs = list(zip(jax.tree.leaves(state), jax.tree.leaves(first), strict=True))

@@ -20,7 +20,7 @@ from jaxprox.methods._base import (
     rate_at,
     zero_count,
 )
-from jaxprox.methods._loading import differs, is_unstarted, restarted, when
+from jaxprox.methods._loading import differs, is_one_shard, is_unstarted, restarted, when
 from jaxprox.methods._multipliers import MultipliersState
 from jaxprox.methods._reporting import states_of, with_prox
 from jaxprox.methods._trial_points import View
@@ -143,6 +143,8 @@ class NormalMap(Method):
         return with_prox(self.first_state(z, inner_state), self)
 
     def adopt(self, state: Any, params: PyTree) -> Any:
+        if is_one_shard((self, state, params)):
+            return state  # The devices would have to agree on whether anything was loaded.
         blank = self.inner.init(state.z)
         loaded = self.was_loaded(state, params, blank)
         z = when(loaded, lambda: self.preimage(params), state.z)

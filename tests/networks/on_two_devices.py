@@ -8,6 +8,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import jaxprox as jp
 from tests.compilation import quickly
 from tests.networks.support import draw, step
+from tests.support import assert_trees_close
 
 
 def main():
@@ -34,6 +35,19 @@ def main():
                 np.testing.assert_allclose(found[name], whole[name], atol=1e-6)
                 for leaf in (found[name], state.z[name]):
                     assert leaf.sharding.is_equivalent_to(split[name].sharding, leaf.ndim), (kind, name)
+
+    # Within `shard_map`, a whole leaf beside split ones must stay the same on all devices.
+    l1, mesh = jp.normal_map(sgd, jp.prox.L1(0.1)), jax.make_mesh((2,), ("x",), axis_types=(AxisType.Auto,))
+
+    def loaded(params):
+        return step(l1, params, l1.init(jax.tree.map(jax.numpy.sin, params)))[0]
+
+    def plain(params):
+        return step(l1, params, l1.init(params))[0]
+
+    for function, spec in [(plain, specs), (loaded, PartitionSpec())]:
+        found = jax.jit(jax.shard_map(function, mesh=mesh, in_specs=(spec,), out_specs=spec))(params)
+        assert_trees_close(found, jax.jit(plain)(params), 1e-6)
 
 
 if __name__ == "__main__":
