@@ -105,7 +105,7 @@ def _tidied(state: optax.OptState) -> optax.OptState:
             return node._replace(value=jnp.full_like(node.value, jnp.inf))
         if isinstance(node, optax.ScaleByLBFGSState):
             # The Jacobian of `F` is not symmetric, so the memory can point uphill. `-F` never does.
-            return select(failed, optax.tree.zeros_like(node), node)
+            return select(failed | jnp.any(node.weights_memory < 0), optax.tree.zeros_like(node), node)
         return node
 
     return jax.tree.map(

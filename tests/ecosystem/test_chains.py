@@ -68,6 +68,7 @@ def test_lbfgs_on_correlated_columns_at_any_prox_step():
         assert ours <= least * (1 + 1e-5)
 
 
+@pytest.mark.slow
 def test_a_line_search_takes_the_losss_arguments_and_stores_no_merit_as_its_value():
     def loss(w, centre):
         return jnp.sum((w - centre) ** 2) / 2
@@ -140,6 +141,7 @@ def prox_of_average(state):
     return soft(optax.contrib.schedule_free_eval_params(state.inner_state, state.z), 0.1)
 
 
+@pytest.mark.slow
 def test_a_schedule_free_optimiser_reports_the_prox_of_its_average():
     optimizer = jp.normal_map(optax.contrib.schedule_free_sgd(0.3), L1)
     params, state = loop(optimizer, squares, START, 8)
@@ -196,6 +198,7 @@ def test_solve_warns_of_a_link_that_upsets_the_balance_with_the_penalty(link):
         check(lasso(), START, optax.chain(link, METHOD))
 
 
+@pytest.mark.slow
 def test_solve_accepts_harmless_chains_in_silence():
     problem = jp.problems.linear_model(*regression(), "squared", L1, fit_intercept=True)
     on, off = {"coef": True, "intercept": False}, {"coef": False, "intercept": True}

@@ -93,7 +93,8 @@ def train(name):
         return optax.apply_updates(params, updates), state
 
     start = jnp.full((3, 2), 0.3)  # A matrix, for the optimisers that treat those apart.
-    params, state = jax.jit(lambda: jax.lax.fori_loop(0, STEPS, step, (start, optimizer.init(start))))()
+    steps = 100 if name == "lbfgs" else STEPS
+    params, state = jax.jit(lambda: jax.lax.fori_loop(0, steps, step, (start, optimizer.init(start))))()
     return np.ravel(jp.eval_params(state, params))
 
 

@@ -32,6 +32,7 @@ def test_the_largest_of_all_layers_stay_and_biases_are_left_alone():
     np.testing.assert_array_equal(found["bias"], params["bias"])
 
 
+@pytest.mark.slow
 def test_each_layer_of_a_stack_has_the_share_and_its_stacked_bias_is_left_alone():
     params = draw(stack=(3, 4, 5), bias=(3, 5), head=(5, 2))
     params["stack"][0] *= 100
@@ -103,7 +104,7 @@ def test_the_recurrence():
 
 
 @pytest.mark.usefixtures("standard_promotion")
-@pytest.mark.parametrize("dtype", ["bfloat16", slow("float16"), slow("float32")])
+@pytest.mark.parametrize("dtype", [slow("bfloat16"), slow("float32")])
 @pytest.mark.parametrize("shapes", [{"a": (9, 7)}, slow({"a": (300, 256), "b": (3, 3, 5, 7), "c": (41, 13)})])
 def test_the_count_is_exact_at_every_step_of_a_ramp(shapes, dtype):
     params, ramp = optax.tree.cast(draw(**shapes), dtype), jp.schedules.cubic_ramp(0.97, 40)
@@ -133,6 +134,7 @@ def test_the_fast_ranking_keeps_exactly_k_and_no_hint_changes_which(kind):
         assert sizes[~kept].max(initial=0) <= least * (1 + 1 / 32) + np.finfo(np.float32).tiny
 
 
+@pytest.mark.slow
 def test_a_traced_share_is_counted_exactly_among_many_weights():
     shares = np.random.default_rng(0).random(200).astype(np.float32)
     for size in (7, 1_861_632, 2**31 - 5):

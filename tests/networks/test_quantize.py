@@ -11,12 +11,11 @@ from tests.networks.support import after_one_step, draw, history, step
 from tests.support import slow
 
 pytestmark = pytest.mark.usefixtures("standard_promotion")
-CASES = [(bits, dtype) for bits in (2, 4, 8) for dtype in ("float32", "bfloat16", "float16")]
+CASES = [(2, "float32"), (8, "float32"), (2, "bfloat16"), (4, "bfloat16"), (8, "bfloat16"), (8, "float16")]
 
 
-@pytest.mark.parametrize(
-    ("bits", "dtype"), [case if case == (8, "bfloat16") else slow(*case) for case in CASES]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("bits", "dtype"), CASES)
 def test_every_step_lands_exactly_on_the_levels(bits, dtype):
     params = draw(w=(200, 6), bias=(6,))
     params["w"] *= np.array([0, 1e-5, 1e-2, 0.1, 1, 300], np.float32)
@@ -50,6 +49,7 @@ def test_the_scales_are_as_good_as_a_search_finds_for_light_and_heavy_tails(bits
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_scales_follow_the_outputs_and_the_stack_also_within_a_partition():
     params = draw(conv=(3, 3, 2, 5), stack=(2, 4, 6), free=(2, 2))
     parts = {

@@ -33,7 +33,6 @@ _SHRINK = 0.3
 # The kinks are rounded off over at least this many roundings of a residual.
 _LEAST_WIDTH = 1000
 _EASY = 3
-_FINEST = 1e-9
 
 
 class Tangent(NamedTuple):
@@ -41,7 +40,8 @@ class Tangent(NamedTuple):
 
     Attributes:
         gap: A bound on how far the part lies above it.
-        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is larger.
+        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is
+            larger.
         gain: About twice what the dual objective gains if the multipliers become the slopes.
         sensitivity: A bound on the part's change, if the residuals change by 1 on average.
         share: The size of the slopes over that of a subgradient at the residuals.
@@ -57,15 +57,17 @@ class Tangent(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    """`term` over `rows`."""
+    """`term` over `rows`. Residuals count as exact to a relative `finest`: closer would only cost epochs."""
 
     term: Term
     rows: int = 1
+    finest: float = 1e-11
 
-    def grain(self, point: PyTree, rounded: PyTree) -> jax.Array:
+    def grain(self, point: PyTree, rounded: PyTree, smoothing: PyTree = 1.0) -> jax.Array:
         """The mean error of a residual at `point`, from rounding it and parameters as large as `rounded`."""
         residuals, changes = jax.jvp(self.term.residuals, (point,), (jitter(rounded),))
-        return max(epsilon(point), _FINEST) * as_real(mean_size(changes) + typical_size(residuals), point)
+        residuals, changes = (_alike(smoothing, tree, -1) for tree in (residuals, changes))
+        return max(epsilon(point), self.finest) * as_real(mean_size(changes) + typical_size(residuals), point)
 
     def smoothing_of_width(self, point: PyTree, wide: bool) -> jax.Array:
         """One that rounds the kinks off over the mean residual if `wide`, or else over a typical one."""
@@ -95,8 +97,8 @@ class Kinks(NamedTuple):
             for value in (
                 inner(subtract(exact, slopes), miss),
                 inner(change, miss),
-                mean_size(slopes),
-                mean_size(exact),
+                mean_size(_alike(smoothing, slopes, 1)),
+                mean_size(_alike(smoothing, exact, 1)),
             )
         )
         steepness = jnp.maximum(steep, pull)
@@ -114,15 +116,22 @@ class Kinks(NamedTuple):
 
     def shrinkage(self, smoothing: PyTree, slopes: PyTree, grain: jax.Array, wanted: jax.Array) -> jax.Array:
         """The `wanted` factor, as far as the smoothing stays well above rounding."""
-        width = as_real(typical_size(entrywise(smoothing, slopes)), smoothing)
+        width = as_real(typical_size(_alike(smoothing, entrywise(smoothing, slopes), -1)), smoothing)
         return jnp.clip(jnp.nan_to_num(_LEAST_WIDTH * grain / width, nan=jnp.inf), wanted, 1)
 
     def smoothed_value(self, point: PyTree, multipliers: PyTree, smoothing: PyTree) -> jax.Array:
         return envelope(self.term.outer, shift(self.term.residuals(point), smoothing, multipliers), smoothing)
 
 
+def _alike(smoothing: PyTree, tree: PyTree, power: int) -> PyTree:
+    """Slopes, or for the `power` -1 residuals, in one unit. Rows in others have a smoothing to match."""
+    if jax.tree_util.all_leaves([smoothing]) and not jnp.ndim(smoothing):
+        return tree
+    return entrywise(scaled(1 / typical_size(smoothing), smoothing), tree, power / 2)
+
+
 def measure_loss(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
-    """A gradient step, at which a curved function shows its scale; the typical curvature; and the greatest."""
+    """A gradient step, at which a curved function shows its scale; the typical and top curvature."""
     loss: Any = problem._full_loss
     if problem._kinked is not None:
         loss = functools.partial(problem._kinked.stiffest, point, batch=problem.data)
