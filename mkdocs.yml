@@ -34,7 +34,7 @@ nav:
   - Sums and constraints: sums.md
   - Many trials and devices: trials.md
   - Data: data.md
-  - Sparse neural networks: networks.md
+  - Pruning and quantising networks: networks.md
   - Estimators, paths and gradients: estimators.md
   - Checkpoints: checkpoints.md
   - Writing your own method: extending.md

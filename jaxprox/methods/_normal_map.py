@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
-from jaxprox._numerics import add_scaled, like, norm, select, subtract, widen
+from jaxprox._numerics import add_scaled, like, norm, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import (
     Method,
@@ -20,7 +20,7 @@ from jaxprox.methods._base import (
     rate_at,
     zero_count,
 )
-from jaxprox.methods._loading import differs, is_unstarted, restarted, when
+from jaxprox.methods._loading import differs, is_one_shard, is_unstarted, restarted, when
 from jaxprox.methods._multipliers import MultipliersState
 from jaxprox.methods._reporting import states_of, with_prox
 from jaxprox.methods._trial_points import View
@@ -130,6 +130,11 @@ class NormalMap(Method):
         z = self.preimage(params)
         nested, inner_state = methods_inside(self.inner, z)
         self._check_inner(z, nested)
+        if states_of(optax.LookaheadState, inner_state):
+            raise ValueError(
+                "`optimizer` holds `optax.lookahead`, which needs a pair of fast and slow parameters, and "
+                "the normal map has one `z`. Pass its fast optimiser alone."
+            )
         if states_of(MultipliersState, inner_state):
             raise ValueError(
                 "`optimizer` holds `multipliers`, which would not see the parameters there. Put it in front: "
@@ -138,13 +143,11 @@ class NormalMap(Method):
         return with_prox(self.first_state(z, inner_state), self)
 
     def adopt(self, state: Any, params: PyTree) -> Any:
+        if is_one_shard((self, state, params)):
+            return state  # The devices would have to agree on whether anything was loaded.
         blank = self.inner.init(state.z)
         loaded = self.was_loaded(state, params, blank)
-        traits = self.regularizer._traits
-        if is_traced(loaded) and (traits.is_elementwise or traits.is_set):
-            z = select(loaded, self.preimage(params), state.z)  # It fuses with the step. A `cond` would copy.
-        else:
-            z = when(loaded, lambda: self.preimage(params), state.z)
+        z = when(loaded, lambda: self.preimage(params), state.z)
         return state._replace(
             z=z, inner_state=restarted(loaded, state.inner_state, self.inner.init(z), blank)
         )
@@ -161,12 +164,14 @@ class NormalMap(Method):
             if jax.tree.leaves(blank):
                 return differs(x, own, z)
 
-            # An optimiser without a state does not show a first step. But a `z` that hides nothing, or is
-            # unrelated to the parameters, is no loss.
-            def dispensable() -> jax.Array:
-                return ~differs(self.preimage(own), z, z) | (2 * norm(subtract(widen(x), own)) > norm(z))
+            # An optimiser without a state does not show a first step. Then the mismatch must be more than
+            # a schedule explains: as large as `z`, or sizeable where `z` hides nothing, as after `init`.
+            def unexplained() -> jax.Array:
+                gap, shrinkage = norm(subtract(widen(x), own)), norm(subtract(z, own))
+                sizeable = 4 * gap > jnp.minimum(shrinkage, norm(own))
+                return (2 * gap > norm(z)) | (sizeable & ~differs(self.preimage(own), z, z))
 
-            return when(differs(x, own, z), dispensable, jnp.array(False))
+            return when(differs(x, own, z), unexplained, jnp.array(False))
 
         return when(is_unstarted(state.inner_state, blank), mismatch, jnp.array(False))
 
