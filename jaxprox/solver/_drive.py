@@ -27,6 +27,7 @@ from jaxprox.solver._trials import Trials
 _SECONDS_PER_CALL = 0.25
 # A history of up to this many numbers costs next to nothing, so all shorter ones share its compilation.
 _SPARE_NUMBERS = 2**15
+_HUGE_PARAMS = 2**25
 
 
 def drive(
@@ -35,6 +36,13 @@ def drive(
     origin = key if resume is None else resume
     # Python cannot read an array that is spread over several processes.
     if is_eager() and (progress or jax.process_count() == 1):
+        huge = sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
+        if huge and trials.number is None and not progress:
+            # The last finite epoch doubles the state, so only a second attempt stores it, if one is needed.
+            result = _drive_in_parts(replace(job, rolls_back=False), params, origin, epochs, trials, progress)
+            if result.status != Status.DIVERGED:
+                return result
+            del result
         return _drive_in_parts(job, params, origin, epochs, trials, progress)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
@@ -54,7 +62,7 @@ def _per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
 
 def _open(job: Job, start: Any) -> tuple[Job, Run]:
     if isinstance(start, Run):
-        return prepared(job, start.live.params), start
+        return prepared(job, start.current.params), start
     job = prepared(job, start.iterate if isinstance(start, Result) else start[0])
     return job, reopen(job, start) if isinstance(start, Result) else begin(job, *start)
 
@@ -97,7 +105,7 @@ def _part(
     def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
         job, run = _open(common[0], start)
         run, rows, done = advance(job, run, common[1][0], common[1][1], length)
-        other = job.engine.leaves_branch(run.live.params)
+        other = job.engine.leaves_branch(run.current.params)
         return (
             finish(job, run, rows),
             done,

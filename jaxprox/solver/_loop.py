@@ -10,20 +10,22 @@ import jax.numpy as jnp
 from jaxprox._engines._base import Engine, Keys, in_any_trial
 from jaxprox._kernel import write
 from jaxprox._numerics import select
-from jaxprox._pytree import Node, PyTree, Scalar, replace
+from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
 
 _CHUNK = 4096
+_LARGE_LEAF = 2**18
 
 
 class Job(Node):
-    """All that the trials have in common."""
+    """All that the trials have in common. Unless it `rolls_back`, a run that ends as diverged is void."""
 
     problem: Problem
     engine: Engine
     monitor: Monitor
+    rolls_back: bool = static(True)
 
 
 class Point(NamedTuple):
@@ -37,7 +39,8 @@ class Run(NamedTuple):
 
     `kept` stops changing when the trial converges or diverges, and is what it reports. Under `vmap`, `live`
     goes on until all trials have stopped: freezing it would give each trial counters of its own, and turn
-    every `cond` on a counter into a `select` that runs both branches.
+    every `cond` on a counter into a `select` that runs both branches. A large array is held only once,
+    by `kept`, and is `None` in `live`.
     """
 
     live: Point
@@ -45,6 +48,15 @@ class Run(NamedTuple):
     row: dict[str, Any]
     status: jax.Array
     key: jax.Array
+
+    @property
+    def current(self) -> Point:
+        """`live`, with the large arrays."""
+        return jax.tree.map(lambda kept, live: kept if live is None else live, self.kept, self.live)
+
+
+def _without_large(point: Point) -> Point:
+    return jax.tree.map(lambda leaf: None if jnp.size(leaf) >= _LARGE_LEAF else leaf, point)
 
 
 def prepared(job: Job, params: PyTree) -> Job:
@@ -69,7 +81,7 @@ def _run_from(job: Job, point: Point, key: jax.Array) -> Run:
     point = point._replace(state=job.engine.unpack(job.problem, point.params, point.state))
     shapes = jax.eval_shape(lambda: read(job, job.problem._sampled(), point).row)
     row = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-    return Run(point, point, row, jnp.int32(Status.MAX_EPOCHS.value), key)
+    return Run(_without_large(point), point, row, jnp.int32(Status.MAX_EPOCHS.value), key)
 
 
 def read(job: Job, sampled: Problem, point: Point) -> Reading:
@@ -78,13 +90,20 @@ def read(job: Job, sampled: Problem, point: Point) -> Reading:
 
 def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Array) -> Run:
     """Round 0 only measures the start, so that the metrics are compiled once. Each later one is an epoch."""
-    live = jax.lax.cond(index > 0, lambda: run_epoch(job, run.live, run.key), lambda: run.live)
+    epoch = functools.partial(run_epoch, job, raw_key=run.key)
+    if job.rolls_back:
+        live = jax.lax.cond(index > 0, epoch, lambda point: point, run.current)
+        finite = stayed_finite(run.kept, live)
+    else:
+        # XLA copies what a `cond` changes. A loop works in place, but has no reverse-mode derivative.
+        live = jax.lax.fori_loop(0, jnp.minimum(index, 1), lambda _, point: epoch(point), run.current)
+        finite = _has_finite_sums(live)
     reading = read(job, sampled, live)
-    diverged = (index > 0) & ~(reading.finite & stayed_finite(run.kept, live))
+    diverged = (index > 0) & ~(reading.finite & finite)
     status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
     status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
     kept, row = select(active & ~diverged, (live, reading.row), (run.kept, run.row))
-    return Run(live, kept, row, status, run.key)
+    return Run(_without_large(live), kept if job.rolls_back else live, row, status, run.key)
 
 
 def advance(
@@ -94,12 +113,12 @@ def advance(
 
     Returns the trial, `length` rows of which the spare ones repeat the last, and the number of rounds done.
     """
-    job, sampled = prepared(job, run.live.params), job.problem._sampled()
+    job, sampled = prepared(job, run.current.params), job.problem._sampled()
 
     def goes_on(carry: tuple[Run, Any, jax.Array]) -> jax.Array:
         run, _, index = carry
         going = in_any_trial(run.status == Status.MAX_EPOCHS.value) & (index <= last)
-        other = job.engine.leaves_branch(run.live.params)
+        other = job.engine.leaves_branch(run.current.params)
         return going if other is None else going & ((other < 0) | (index == 0))
 
     def body(carry: tuple[Run, Any, jax.Array]) -> tuple[Run, Any, jax.Array]:
@@ -120,7 +139,7 @@ def scan_epochs(
     job: Job, run: Run, epochs: int, tick: Callable[[], None] | None
 ) -> tuple[Run, dict[str, Any]]:
     """A whole trial and its rows, by a loop of fixed length, as a gradient needs."""
-    job, length = prepared(job, run.live.params), epochs + 1
+    job, length = prepared(job, run.current.params), epochs + 1
     # Without the checkpoint, a gradient through `solve` would store every step of every epoch.
     play = jax.checkpoint(functools.partial(_play, job, job.problem._sampled()))
 
@@ -167,6 +186,12 @@ def stayed_finite(old: Point, new: Point) -> jax.Array:
     for leaf in jax.tree.leaves(new.params):
         fine &= jnp.all(jnp.isfinite(leaf))
     return fine
+
+
+def _has_finite_sums(point: Point) -> jax.Array:
+    """A stricter test than `stayed_finite`, which needs neither the old point nor an array of flags."""
+    floats = [leaf for leaf in jax.tree.leaves(point) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    return jnp.array([jnp.isfinite(leaf.sum()) for leaf in floats]).all()
 
 
 def joined(xp: Any, earlier: dict[str, Any], epochs: Any, rows: dict[str, Any]) -> dict[str, Any]:
