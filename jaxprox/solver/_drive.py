@@ -34,7 +34,8 @@ def drive(
     job: Job, params: PyTree, key: Any, resume: Result | None, epochs: int, trials: Trials, progress: bool
 ) -> Result:
     origin = key if resume is None else resume
-    if is_eager():
+    # Python cannot read an array that is spread over several processes.
+    if is_eager() and (progress or jax.process_count() == 1):
         huge = sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
         if huge and trials.number is None and not progress:
             # The last finite epoch doubles the state, so only a second attempt stores it, if one is needed.
@@ -99,7 +100,7 @@ def _first_part(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run
 def _part(
     job: Job, params: PyTree, origin: Any, span: Any, *, length: int, trials: Trials, equal: tuple[bool, ...]
 ) -> tuple[Result, jax.Array, Any, Run | None]:
-    """The rounds in `span`: their result, how many were done, any other branch, and the run if it may go on."""
+    """The rounds in `span`: their result, how many were done, any other branch, and a run that may go on."""
 
     def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
         job, run = _open(common[0], start)
@@ -130,6 +131,7 @@ def _drive_in_parts(
     if progress:
         origin = _first_part(job, params, origin, trials=trials, effort=effort)
     parts: tuple[Any, ...] = ()
+    latest: Any = None
     done, rounds = 0, 1 if progress else length
 
     def result(padding: int) -> Result:
@@ -139,7 +141,7 @@ def _drive_in_parts(
 
         history = jax.tree.map(join, *parts)
         if earlier is not None:
-            history = joined(np, *jax.device_get((earlier.history, earlier.epochs)), history)
+            history = joined(np, jax.device_get(earlier.history), np.asarray(earlier.epochs), history)
         home = latest.status.sharding if latest.status.committed else None
         return replace(latest, history=jax.device_put(history, home))
 

@@ -24,6 +24,7 @@ from jaxprox._numerics import (
     entrywise,
     epsilon,
     inner,
+    largest,
     length,
     ratio,
     scaled,
@@ -135,10 +136,11 @@ def dual_prox(
     terms, at = lax.stop_gradient((parts.terms, x))
     dual = _Dual(parts, x, step, [scaled(as_real(len(terms), x), term.stiffness(at)) for term in terms])
     accuracy = lax.stop_gradient(as_real(default_accuracy(x) / 16 if tolerance is None else tolerance, x))
-    enough = (
-        accuracy if tolerance is not None else as_real(leeway(x) / 4 if epsilon(x) < 1e-10 else leeway(x), x)
-    )
-    large = count_entries(x) >= _LARGE
+    large, double = count_entries(x) >= _LARGE, epsilon(x) < 1e-10
+    # A constraint must end within its leeway. The norms that vanish on an image would take too long.
+    penalties = large and all(term.outer._traits.is_finite for term in terms)
+    default = (1e-7 if penalties else leeway(x) / 4) if double else leeway(x)
+    enough = accuracy if tolerance is not None else as_real(default, x)
 
     def turn(pulls: Pulls) -> tuple[Pulls, tuple[PyTree, jax.Array], Any]:
         y = dual.point(pulls)
@@ -167,7 +169,7 @@ def dual_prox(
         firmly, zeros, solve, jnp.maximum(accuracy, default_accuracy(x)), limit
     )
     slip, reached = jnp.clip(found, 4 * epsilon(x), leeway(x)), found <= 4 * enough
-    y = snapped(parts, y, dual.widths, pulls, 64 * slip, 4 * slip, step)
+    y = snapped(parts, y, dual.widths, pulls, 64 * slip, 4 * slip * largest(x), step)
     known = jnp.where(reached, 1, jnp.nan)
 
     def attach(smooth: jax.Array, exact: jax.Array) -> jax.Array:

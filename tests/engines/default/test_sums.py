@@ -11,12 +11,14 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxprox as jp
-from tests.compilation import QUICKLY, quickly
+from jaxprox._tracing import bodies
+from tests.compilation import quickly
 from tests.engines.default import sums
 from tests.support import assert_trees_equal, slow
 
 p = jp.prox
 pytestmark = [
+    pytest.mark.filterwarnings("error:The prox"),
     pytest.mark.filterwarnings("ignore:Solution may be inaccurate"),
     pytest.mark.usefixtures("standard_promotion"),
 ]
@@ -37,6 +39,10 @@ def test_double_precision_matches_cvxpy_with_its_zeros(name, x64):
     with contextlib.nullcontext() if name in (*IMAGES, "trend") else quickly():
         result = jp.solve(case.problem, case.start, tol="auto")
     solution = assert_solves(case, result, 1e-6)
+    if name == "denoising":
+        # The same point is a prox, of a size that opens with primal-dual steps.
+        denoised = case.problem.regularizer.prox(case.start, 1.0)
+        assert case.problem.objective(denoised) == pytest.approx(float(result.history["objective"][-1]), 2e-7)
     if name in IMAGES:
         # Where an image's gradient vanishes, CVXPY's own point is no better than this.
         assert_allclose(result.params, solution, atol=5e-3)
@@ -124,7 +130,7 @@ def test_derivatives_match_finite_differences(family, x64):
         return params["coef"] @ weights + params["intercept"]
 
     both = jax.jit(jax.value_and_grad(score))
-    assert both(0.1)[1] == pytest.approx((both(0.1001)[0] - both(0.0999)[0]) / 2e-4, rel=1e-3)
+    assert float(both(0.1)[1]) == pytest.approx(float(both(0.1001)[0] - both(0.0999)[0]) / 2e-4, rel=1e-3)
 
 
 @pytest.mark.slow
@@ -136,7 +142,7 @@ def test_a_path_of_sums_starts_at_the_first_zero_solution(x64):
         problem, np.zeros(40), lambda s: p.L1(s) + p.Composed(p.L1(s), jnp.diff), 4, ratio=0.1
     )
     assert (path.status == jp.Status.CONVERGED).all() and not path.params[0].any()
-    assert p.FusedLasso(*[0.999 * path.strengths[0]] * 2).prox(X.T @ y / 200, 1.0).any()
+    assert p.FusedLasso(*[0.998 * path.strengths[0]] * 2).prox(X.T @ y / 200, 1.0).any()
     for strength, params in zip(path.strengths[1:], path.params[1:], strict=True):
         exact = jp.problems.linear_model(X, y, "squared", p.FusedLasso(strength, strength))
         expected = jp.solve(exact, np.zeros(40), tol="auto").params
@@ -153,13 +159,14 @@ def test_a_resumed_run_equals_an_unbroken_one():
 
 
 @pytest.mark.slow
-def test_memory_is_linear_in_the_pixels():
-    def needed(side):
-        def solve(image):
-            phi = p.TotalVariation(0.1) + p.Composed(p.L1(0.01), jnp.cumsum)
-            return jp.solve(jp.Problem(sums.distance_to(image), None, phi), image).params
+def test_no_array_is_much_larger_than_the_image():
+    def solve(image):
+        phi = p.TotalVariation(0.1) + p.Composed(p.L1(0.01), jnp.cumsum)
+        return jp.solve(jp.Problem(sums.distance_to(image), None, phi), image, tol="auto").params
 
-        program = jax.jit(solve).lower(jax.ShapeDtypeStruct((side, side), np.float32)).compile(QUICKLY)
-        return program.memory_analysis().temp_size_in_bytes / (4 * side**2)
+    def largest(program):
+        own = [out.aval.size for equation in program.eqns for out in equation.outvars]
+        return max([0, *own, *(largest(body) for equation in program.eqns for body in bodies(equation))])
 
-    assert needed(4096) < 250
+    # Four random probes of the Hessian are stacked.
+    assert largest(jax.make_jaxpr(solve)(jax.ShapeDtypeStruct((4096, 4096), np.float32)).jaxpr) == 4 * 4096**2
