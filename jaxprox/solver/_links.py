@@ -75,7 +75,7 @@ def with_links(
         if is_traced((problem.regularizer, held)) or _add_up_alike(problem.regularizer, held, params):
             return problem, links
     raise ValueError(
-        f"`optimizer` would solve another problem. Its `multipliers` and its method add up to {held.terms!r}, "
+        f"`optimizer` would solve another problem. Its links and its method add up to {held.terms!r}, "
         f"but the problem's regularizer is {problem.regularizer!r}. Give each term to exactly one of them."
     )
 
