@@ -113,7 +113,7 @@ class _Dual(NamedTuple):
         def stretch(carry: tuple) -> tuple:
             count, state, found = carry
             # The error falls about as the cube of the steps, which tells when a test is next worth its cost.
-            more = as_real(count, found) * jnp.clip((found / accuracy) ** (1 / 3.5) - 1, 0, 1)
+            more = as_real(count, found) * jnp.clip((found / accuracy) ** (1 / 3) - 1, 0, 2)
             more = jnp.clip(
                 jnp.maximum(more.astype(jnp.int32), jnp.where(count, _BLOCK, 4 * _BLOCK)), 0, limit - count
             )
