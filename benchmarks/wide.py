@@ -1,10 +1,11 @@
 """The default solver on wide and sparse data: the time to a gap of 1e-5, and that of the first call.
 
-Run `python -m benchmarks.wide [--data FOLDER] [ROW ...]`. The folder holds `BASEHOCK.mat` and `Prostate-GE.mat`
-from the scikit-feature collection, and `rcv1_sample` in LIBSVM's format. Without it, only generated data runs.
+Run `python -m benchmarks.wide [--data FOLDER] [ROW ...]`. The folder holds `BASEHOCK.mat` and
+`Prostate-GE.mat` from the scikit-feature collection, and `rcv1_sample` in LIBSVM's format. Without it, only
+generated data runs.
 
 The rules are those of `benchmarks.default_solver`. Each first call is made in a new process, beside that of a
-hand-written scan of 100 proximal gradient steps on L1 with the same data.
+hand-written scan of proximal gradient steps on the same data: only three, so that compiling is most of it.
 """
 
 import argparse
@@ -60,7 +61,7 @@ def scan(X: Any, y: np.ndarray, loss: str) -> jax.Array:
             v = w - 1e-4 * jax.grad(value)(w)
             return jnp.sign(v) * jnp.maximum(jnp.abs(v) - 1e-8, 0), None
 
-        return jax.lax.scan(step, jnp.zeros(features), length=100)[0]
+        return jax.lax.scan(step, jnp.zeros(features), length=3)[0]
 
     features, entries = X.shape[1], X.tocoo() if scipy.sparse.issparse(X) else None
     return jax.jit(run)(X if entries is None else (entries.data, entries.row, entries.col), y)
@@ -184,10 +185,11 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
         return float(np.max(row.objective(w.astype(float)) / best - 1))
 
     runs = {"jaxprox": functools.partial(ours, *row[:4])} | row.peers
-    tols = {}
+    tols, reached = {}, {}
     for solver, run in runs.items() if "warm" in parts else list(runs.items())[:1]:
-        tols[solver], _, reached = tune(run, gap)
-        assert reached, f"{solver} did not reach the gap"
+        tols[solver], _, reached[solver] = tune(run, gap)
+        if not reached[solver]:
+            print(f"\n{name}: {solver} ran out of patience short of the gap, so its time is a lower bound.")
     if "warm" in parts:
         entries = {solver: functools.partial(run, tols[solver]) for solver, run in runs.items()}
         times, nonzeros = (
@@ -201,7 +203,7 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
         print_table(f"{name}: {np.max(nonzeros)} nonzeros", ["solver", "tol", "ms", "jaxprox / it"], table)
     if "first" in parts:
         own, table = first_call(scan, *row[:3]), []
-        for tol in tols["jaxprox"], "auto":
+        for tol in [tols["jaxprox"], *["auto"] * ("auto" in parts)]:
             with tempfile.TemporaryDirectory() as cache:
                 times = [first_call(ours, *row[:4], tol, cache=cache) for _ in range(1 + ("cache" in parts))]
             table.append([tol, times[0], times[0] / own, *times[1:]])
@@ -229,7 +231,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=pathlib.Path)
-    parser.add_argument("--parts", default="warm,first,cache", help="which times to take")
+    parser.add_argument("--parts", default="warm,first,auto,cache", help="which times to take")
     parser.add_argument("rows", nargs="*", help=", ".join([*GENERATED, *REAL, "scaling"]))
     options = parser.parse_args()
     for name in options.rows or [*GENERATED, *(REAL if options.data else ()), "scaling"]:

@@ -27,13 +27,22 @@ from jaxprox.solver._trials import Trials
 _SECONDS_PER_CALL = 0.25
 # A history of up to this many numbers costs next to nothing, so all shorter ones share its compilation.
 _SPARE_NUMBERS = 2**15
+_HUGE_PARAMS = 2**25
 
 
 def drive(
     job: Job, params: PyTree, key: Any, resume: Result | None, epochs: int, trials: Trials, progress: bool
 ) -> Result:
     origin = key if resume is None else resume
-    if is_eager():
+    # Python cannot read an array that is spread over several processes.
+    if is_eager() and (progress or jax.process_count() == 1):
+        huge = sum(map(np.size, jax.tree.leaves(params))) >= _HUGE_PARAMS
+        if huge and trials.number is None and not progress:
+            # The last finite epoch doubles the state, so only a second attempt stores it, if one is needed.
+            result = _drive_in_parts(replace(job, rolls_back=False), params, origin, epochs, trials, progress)
+            if result.status != Status.DIVERGED:
+                return result
+            del result
         return _drive_in_parts(job, params, origin, epochs, trials, progress)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
@@ -53,7 +62,7 @@ def _per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
 
 def _open(job: Job, start: Any) -> tuple[Job, Run]:
     if isinstance(start, Run):
-        return prepared(job, start.live.params), start
+        return prepared(job, start.current.params), start
     job = prepared(job, start.iterate if isinstance(start, Result) else start[0])
     return job, reopen(job, start) if isinstance(start, Result) else begin(job, *start)
 
@@ -91,12 +100,12 @@ def _first_part(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run
 def _part(
     job: Job, params: PyTree, origin: Any, span: Any, *, length: int, trials: Trials, equal: tuple[bool, ...]
 ) -> tuple[Result, jax.Array, Any, Run | None]:
-    """The rounds in `span`: their result, how many were done, any other branch, and the run if it may go on."""
+    """The rounds in `span`: their result, how many were done, any other branch, and a run that may go on."""
 
     def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
         job, run = _open(common[0], start)
         run, rows, done = advance(job, run, common[1][0], common[1][1], length)
-        other = job.engine.leaves_branch(run.live.params)
+        other = job.engine.leaves_branch(run.current.params)
         return (
             finish(job, run, rows),
             done,
@@ -122,6 +131,7 @@ def _drive_in_parts(
     if progress:
         origin = _first_part(job, params, origin, trials=trials, effort=effort)
     parts: tuple[Any, ...] = ()
+    latest: Any = None
     done, rounds = 0, 1 if progress else length
 
     def result(padding: int) -> Result:
@@ -131,7 +141,7 @@ def _drive_in_parts(
 
         history = jax.tree.map(join, *parts)
         if earlier is not None:
-            history = joined(np, *jax.device_get((earlier.history, earlier.epochs)), history)
+            history = joined(np, jax.device_get(earlier.history), np.asarray(earlier.epochs), history)
         home = latest.status.sharding if latest.status.committed else None
         return replace(latest, history=jax.device_put(history, home))
 

@@ -33,6 +33,7 @@ OPTIMIZERS = {
     "default": None,
     "fista": jp.fista(0.2, L1),
     "incremental_prox": jp.incremental_prox(rate, BOX, 6, momentum=0.2),
+    "multipliers": optax.chain(jp.multipliers(jp.prox.Composed(L1, X[:2]), rate), jp.prox_sgd(rate, L1)),
     "norm_prr": jp.norm_prr(rate, L1, 3),
     "norm_sgd": jp.norm_sgd(rate, L1),
     "normal_map": optax.chain(optax.clip(1.0), jp.normal_map(optax.adam(rate), L1)),
@@ -50,7 +51,9 @@ OPTIMIZERS = {
 
 def solve(name, epochs, resume=None):
     problem, size = (ABSOLUTE, 1) if name == "incremental_prox" else (LASSO, 2)
-    problem = jp.problems.linear_model(X, Y, "squared") if name in ("prune", "quantize") else problem
+    problem = (
+        jp.problems.linear_model(X, Y, "squared") if name in ("multipliers", "prune", "quantize") else problem
+    )
     size = None if name in ("default", "fista", "proximal_gradient") else size
     # Some runs have trials or a history. All would take longer to compile.
     trials, metrics = 2 if name == "norm_sgd" else None, None if name in ("default", "norm_sgd") else {}
