@@ -111,8 +111,8 @@ def multipliers(
         >>> target = jnp.array([3.0, 1.0, -1.0])
         >>> problem = jp.Problem(lambda x, _: jnp.sum((x - target) ** 2) / 2, None, l1 + zero_sum)
         >>> optimizer = optax.chain(jp.multipliers(zero_sum, 0.1), jp.norm_sgd(0.2, l1))
-        >>> print(jp.solve(problem, jnp.zeros(3), optimizer, epochs=300).params.round(3))
-        [ 1.5  0.  -1.5]
+        >>> print(*(f"{v:.3f}" for v in jp.solve(problem, jnp.zeros(3), optimizer, epochs=300).params))
+        1.500 0.000 -1.500
 
     References:
         Dhingra, Khong and Jovanović, *The proximal augmented Lagrangian method for nonsmooth composite
