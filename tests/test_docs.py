@@ -7,6 +7,8 @@ import types
 
 import pytest
 
+from tests.support import slow
+
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [
     page.relative_to(ROOT).as_posix() for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -16,6 +18,8 @@ NOT_PYTHON = ("```sh", "```text")
 # A page may gain code without joining this list, but none of these may lose all of it unnoticed.
 WITH_CODE = "checkpoints data estimators extending index jaxopt methods networks operators optax"
 WITH_CODE += " reproductions solving sums trials"
+RUNNABLE = [page for page in PAGES if "```python" in (ROOT / page).read_text("utf-8")]
+SLOW = [f"docs/{name}.md" for name in ("estimators", "networks", "nonsmooth", "reproductions", "sums")]
 
 
 def blocks(text):
@@ -45,7 +49,7 @@ def code_of(page):
 
 
 @pytest.mark.usefixtures("standard_promotion", "quick_compilation")
-@pytest.mark.parametrize("page", [page for page in PAGES if "```python" in (ROOT / page).read_text("utf-8")])
+@pytest.mark.parametrize("page", [slow(page) if page in SLOW else page for page in RUNNABLE])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     code = code_of(page)
     assert code and all(block.strip() for block in code)

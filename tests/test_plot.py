@@ -107,6 +107,7 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_jaxprox_imports_without_matplotlib():
     code = "import sys; sys.modules['matplotlib'] = None; import jaxprox; jaxprox.plot._axes(None)"
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from tests.engines.default import sums
-from tests.support import slow
 
 p = jp.prox
 pytestmark = pytest.mark.usefixtures("standard_promotion")
@@ -37,8 +36,9 @@ def fused(rows):
     return sums.least_squares(phi, lambda cp, x: 0.1 * cp.norm1(x) + 0.1 * cp.norm1(cp.diff(x)), rows)
 
 
-@pytest.mark.parametrize("make", [sums.zero_sum, slow(sums.quadratic_constraint), slow(fused)])
-@pytest.mark.parametrize("inner", ["sgd", slow("adam")])
+@pytest.mark.parametrize("make", [sums.zero_sum, sums.quadratic_constraint, fused])
+@pytest.mark.parametrize("inner", ["sgd", "adam"])
+@pytest.mark.slow
 def test_minibatches_reach_cvxpy_and_its_zeros(make, inner):
     case, steps = make(rows=2000), 100_000
     penalty, term = case.problem.regularizer.terms

@@ -60,6 +60,7 @@ def test_the_default_solver_matches_finite_differences(penalty, strengths):
     np.testing.assert_allclose(by_data, differences(lambda a: loss((strengths, a))[0], data), 1e-6, 1e-9)
 
 
+@pytest.mark.slow
 def test_closed_over_values_and_the_history_have_derivatives():
     def outputs(center):
         order = jnp.argsort(center)  # traced integers, which the loss closes over too
@@ -73,6 +74,7 @@ def test_closed_over_values_and_the_history_have_derivatives():
     assert np.isnan(jacobian[3]).any()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_epochs():
     def stored(epochs):
         def solution(strength):

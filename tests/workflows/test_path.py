@@ -13,6 +13,7 @@ import jaxprox as jp
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
+@pytest.mark.slow
 def test_the_lasso_path_with_an_intercept_is_scikit_learns(x64, compilations):
     X, y = load_diabetes(return_X_y=True)
     start = {"coef": np.ones(10), "intercept": 0.0}

@@ -28,6 +28,7 @@ def test_copies_draw_independently():
 
 @in_float64
 @pytest.mark.parametrize("average", ["weighted", "uniform"])
+@pytest.mark.slow
 def test_two_phases_follow_a_numpy_loop(average):
     def solved(center, length):
         return subproblem(center, 0.2, length, known_rate, lambda v, t: soft(v, 0.3 * t), slope, 0, average)[

@@ -54,7 +54,10 @@ LAZY = {
 @pytest.mark.parametrize(
     "compilation", [pytest.param(quickly, id="quick"), slow(contextlib.nullcontext, id="usual")]
 )
-@pytest.mark.parametrize(("make", "phi", "batch_size"), LAZY.values(), ids=LAZY)
+@pytest.mark.parametrize(
+    ("make", "phi", "batch_size"),
+    [(slow if "elastic net" in name else pytest.param)(*case, id=name) for name, case in LAZY.items()],
+)
 def test_lazy_steps_are_the_plain_ones(make, phi, batch_size, compilation):
     with compilation():
         sparse, dense = both_ways(make, phi, batch_size, lazy=True)
