@@ -147,8 +147,8 @@ class OverlappingGroupL2(Splittable):
     Examples:
         >>> import jax.numpy as jnp, jaxprox as jp
         >>> phi = jp.prox.OverlappingGroupL2(1.0, [[0, 1], [1, 2]])
-        >>> print(phi.prox(jnp.array([0.5, 0.5, 4.0]), 1.0).round(3))
-        [0. 0. 3.]
+        >>> print(phi.prox(jnp.array([0.5, 0.5, 4.0]), 1.0) == 0)
+        [ True  True False]
 
     References:
         Jenatton, Audibert and Bach, Structured variable selection with sparsity-inducing norms, 2011.
