@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -58,6 +59,11 @@ class Case:
     vanishes: bool = True
     phase: bool = False
     exact: bool = True
+
+    def __post_init__(self):
+        # JAX remembers a NumPy constant in the precision that it first saw, and the tests switch between two.
+        make = self.make
+        self.make = lambda s: jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, make(s))
 
     @property
     def size(self):
