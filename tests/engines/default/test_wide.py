@@ -120,6 +120,7 @@ def residual(X, y, weights, loss, phi, coef, intercept):
 @pytest.mark.parametrize(
     "name", [name if name == "groups" else pytest.param(name, marks=slow) for name in TIED]
 )
+@pytest.mark.slow
 def test_a_working_set_of_tied_features_solves_the_whole_problem(name):
     layout, loss, phi = TIED[name]
     X, y, _ = draw(layout, loss, 0, raw=False)
