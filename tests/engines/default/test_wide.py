@@ -117,9 +117,7 @@ def residual(X, y, weights, loss, phi, coef, intercept):
     return max(np.abs(coef - phi.prox(coef - X.T @ slopes, 1.0)).max(), np.abs(slopes.sum(0)).max())
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "groups" else pytest.param(name, marks=slow) for name in TIED]
-)
+@pytest.mark.parametrize("name", TIED)
 @pytest.mark.slow
 def test_a_working_set_of_tied_features_solves_the_whole_problem(name):
     layout, loss, phi = TIED[name]
