@@ -13,7 +13,7 @@ from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import Rate, check_rate, rate_at, zero_count
 from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 from jaxprox.prox._sums._pieces import all_terms
-from jaxprox.prox._sums._term import Term, rough_slopes, shift
+from jaxprox.prox._sums._term import Term
 
 _witness: contextvars.ContextVar[list[tuple["Link", PyTree]] | None] = contextvars.ContextVar(
     "links", default=None
@@ -62,9 +62,8 @@ def _update(
     rate, smoothing = rate_at(link.learning_rate, state.count), as_real(link.smoothing, params)
     grads, new = updates, [state.multipliers[:0]]
     for term, old in zip(*link.unpack(state, params), strict=True):
-        residuals, pull = term.linearize(params)
-        slopes = rough_slopes(term.outer, shift(residuals, smoothing, old), smoothing)
-        grads = add_scaled(grads, 1, pull(slopes))
+        slopes, gradient = term.slopes_and_gradient(params, smoothing, old)
+        grads = add_scaled(grads, 1, gradient)
         new.append(add_scaled(old, rate, subtract(slopes, old)))
     return cast_like(grads, updates), MultipliersState(optax.safe_increment(state.count), ravel(new)[0])
 

@@ -18,7 +18,7 @@ from jaxprox.problems._augmented import augmented
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Masked, Regularizer, Sum, Zero
 from jaxprox.prox._sums._pieces import pieces
-from jaxprox.prox._sums._term import Term, envelope, rough_slopes, shift
+from jaxprox.prox._sums._term import Term, envelope
 
 
 class Links(Node):
@@ -35,10 +35,7 @@ class Links(Node):
                 (*pair, as_real(link.smoothing, params))
                 for pair in zip(*link.unpack(own, params), strict=True)
             ]
-        misses = [
-            scaled(mu, subtract(rough_slopes(term.outer, shift(term.residuals(params), mu, u), mu), u))
-            for term, u, mu in rows
-        ]
+        misses = [scaled(mu, subtract(term.slopes_and_gradient(params, mu, u)[0], u)) for term, u, mu in rows]
         terms, multipliers, smoothing = ([row[index] for row in rows] for index in range(3))
         return augmented(problem, self.base, terms, multipliers, smoothing), length(misses)
 

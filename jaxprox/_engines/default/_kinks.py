@@ -27,7 +27,7 @@ from jaxprox._numerics import (
 )
 from jaxprox._pytree import PyTree
 from jaxprox.problems._problem import Problem
-from jaxprox.prox._sums._term import Term, envelope, nearest_and_slopes, shift
+from jaxprox.prox._sums._term import Term, nearest_and_slopes, shift
 
 _SHRINK = 0.3
 # The kinks are rounded off over at least this many roundings of a residual.
@@ -118,9 +118,6 @@ class Kinks(NamedTuple):
         """The `wanted` factor, as far as the smoothing stays well above rounding."""
         width = as_real(typical_size(_alike(smoothing, entrywise(smoothing, slopes), -1)), smoothing)
         return jnp.clip(jnp.nan_to_num(_LEAST_WIDTH * grain / width, nan=jnp.inf), wanted, 1)
-
-    def smoothed_value(self, point: PyTree, multipliers: PyTree, smoothing: PyTree) -> jax.Array:
-        return envelope(self.term.outer, shift(self.term.residuals(point), smoothing, multipliers), smoothing)
 
 
 def _alike(smoothing: PyTree, tree: PyTree, power: int) -> PyTree:

@@ -28,9 +28,9 @@ from jaxprox._numerics import (
     value_and_gradient,
 )
 from jaxprox._pytree import PyTree
+from jaxprox.problems._augmented import augmented
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._sums._pieces import Split
-from jaxprox.prox._sums._term import rough_slopes, shift
 
 _BLOCK = 10
 # An epoch's steps: about this many entries' worth, within these limits.
@@ -96,13 +96,9 @@ def sprint(
     size = count_entries(start.point) + count_entries(problem.data) // 16
     blocks = min(max(_ENTRIES // size, _LEAST_STEPS), _MOST_STEPS) // _BLOCK
 
-    def slopes(point: PyTree, now: Runner) -> tuple[list[PyTree], list[PyTree]]:
-        found, pulls = [], []
-        for term, width, multipliers in zip(terms, now.smoothing, now.multipliers, strict=True):
-            residuals, pull = term.linearize(point)
-            found.append(rough_slopes(term.outer, shift(residuals, width, multipliers), width))
-            pulls.append(pull(found[-1]))
-        return found, pulls
+    def slopes(point: PyTree, now: Runner) -> list[tuple[PyTree, PyTree]]:
+        known = zip(terms, now.smoothing, now.multipliers, strict=True)
+        return [term.slopes_and_gradient(point, width, multipliers) for term, width, multipliers in known]
 
     def block(now: Runner) -> tuple[Runner, jax.Array]:
         """Some steps, and an estimate of what is left to gain before the multipliers change."""
@@ -111,7 +107,7 @@ def sprint(
         def step(_: int, carry: tuple) -> tuple:
             x, ahead, age = carry[:3]
             grads = value_and_gradient(problem._full_loss, ahead)[1]
-            grads = functools.reduce(lambda a, b: add_scaled(a, 1, b), slopes(ahead, now)[1], grads)
+            grads = functools.reduce(lambda a, b: add_scaled(a, 1, b[1]), slopes(ahead, now), grads)
             new = base.prox(add_scaled(ahead, -length, grads), length)
             return new, add_scaled(new, (age + 1) / (age + 4), subtract(new, x)), age + 1
 
@@ -140,7 +136,7 @@ def sprint(
     def turn(carry: tuple[Any, Runner, jax.Array]) -> tuple[Any, Runner, jax.Array]:
         count, old, _ = carry
         now, left = block(old)
-        found = slopes(now.point, now)[0]
+        found = [own for own, _ in slopes(now.point, now)]
         changes = zip(subtract(found, now.multipliers), now.smoothing, strict=True)
         gains = jnp.stack(
             [as_real(inner(change, entrywise(width, change)), left) for change, width in changes]
@@ -156,13 +152,7 @@ def sprint(
     _, end, closed = jax.lax.while_loop(goes_on, turn, (jnp.int32(0), start, jnp.array(False)))
 
     # The loss's curvature was measured at the start. If it has outgrown the bound, the epoch is undone.
-    def objective(point: PyTree) -> jax.Array:
-        own = [
-            Kinks(term).smoothed_value(point, *known)
-            for term, *known in zip(terms, end.multipliers, end.smoothing, strict=True)
-        ]
-        return total([problem._full_loss(point), base.value(point), *own], point)
-
+    objective = augmented(problem, base, terms, end.multipliers, end.smoothing).objective
     before, after = objective(start.point), objective(end.point)
     sound = jnp.isfinite(after) & ~(after > before + 1e-3 * jnp.abs(before))
     undone = start._replace(stride=start.stride._replace(curvature=4 * start.stride.curvature))

@@ -77,6 +77,12 @@ class Term(Node):
         residuals, transposed = jax.vjp(self.residuals, widen(x))
         return residuals, lambda v: _conj(transposed(_conj(cast_like(v, residuals)))[0])
 
+    def slopes_and_gradient(self, x: PyTree, smoothing: PyTree, multipliers: PyTree) -> tuple[PyTree, PyTree]:
+        """The envelope's `rough_slopes` at `x`, and its gradient with respect to `x`."""
+        residuals, pull = self.linearize(x)
+        slopes = rough_slopes(self.outer, shift(residuals, smoothing, multipliers), smoothing)
+        return slopes, pull(slopes)
+
     def is_affine(self, x: PyTree) -> bool:
         """Whether the derivative of `function` is computed without reading the point."""
         x = widen(x)
