@@ -53,18 +53,20 @@ def test_double_precision_matches_cvxpy_with_its_zeros(name, x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["overlapping", "quadratic_constraint"])
+@pytest.mark.parametrize("name", ["denoising", "overlapping", "quadratic_constraint"])
 @pytest.mark.usefixtures("quick_compilation")
 def test_single_precision(name):
     case = sums.CASES[name]()
     result = jp.solve(case.problem, np.float32(case.start), tol="auto")
     solution = assert_solves(case, result, 1e-4)
-    assert_array_equal(result.params == 0, np.abs(solution) < 1e-6)
+    if name not in IMAGES:
+        assert_array_equal(result.params == 0, np.abs(solution) < 1e-6)
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.usefixtures("quick_compilation")
-def test_raw_columns_an_intercept_and_constraints_in_odd_units():
+def test_raw_columns_an_intercept_and_constraints_in_odd_units(dtype):
     cp, (X, y) = pytest.importorskip("cvxpy"), sums.regression(features=30)
     units = np.geomspace(1e-2, 1e2, 30)
     rows = np.array([np.ones(30), np.arange(30) % 2, np.arange(30) < 10]) * units * [[1e4], [1], [1e-4]]
@@ -78,7 +80,7 @@ def test_raw_columns_an_intercept_and_constraints_in_odd_units():
     model = (
         pytest.importorskip("jaxprox.estimators")
         .ProximalRegressor(phi)
-        .fit(np.float32((X + 50) * units), np.float32(y + 1e3))
+        .fit(dtype((X + 50) * units), dtype(y + 1e3))
     )
     found = model.coef_ * units
     misses = model.predict((X + 50) * units) - y - 1e3
@@ -88,13 +90,14 @@ def test_raw_columns_an_intercept_and_constraints_in_odd_units():
 
 
 @pytest.mark.parametrize(
-    ("phi", "tol"),
+    "phi",
     [
-        slow(p.Box(0.0, 1.0) + p.Composed(p.Box(-np.inf, -1e-3), jnp.sum), 1e-2, id="linear, and nearly met"),
-        slow(p.Composed(p.Box(-np.inf, 0.0), lambda x: jnp.sum(x**2) + 1), "auto", id="curved"),
-        pytest.param(p.Box(0.0, 1.0) + p.Box(2.0, 3.0), 1e-2, id="boxes"),
+        slow(p.Box(0.0, 1.0) + p.Composed(p.Box(-np.inf, -1e-3), jnp.sum), id="linear"),
+        slow(p.Composed(p.Box(-np.inf, 0.0), lambda x: jnp.sum(x**2) + 1), id="curved"),
+        pytest.param(p.Box(0.0, 1.0) + p.Box(2.0, 3.0), id="boxes"),
     ],
 )
+@pytest.mark.parametrize("tol", [slow("auto"), 1e-2])
 @pytest.mark.usefixtures("quick_compilation")
 def test_constraints_that_cannot_be_met_never_converge(phi, tol):
     result = jp.solve(jp.Problem(sums.distance_to(np.ones(3)), None, phi), jnp.zeros(3), tol=tol, epochs=30)
