@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprox._hardware import platform_of
 from jaxprox._pytree import Function
 
 # A function that its own trace refers to never dies, so there is also a plain limit.
@@ -25,12 +26,16 @@ _entries: OrderedDict[Any, tuple[Callable[..., Any], list[Any]]] = OrderedDict()
 _rebuild: contextvars.ContextVar[Callable[[list[Any]], Any]] = contextvars.ContextVar("rebuild")
 
 
-class Effort(enum.Enum):
-    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise, which suits tiny arrays."""
+class Effort(enum.Flag):
+    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise, which suits tiny arrays.
 
-    FULL = enum.auto()
+    `SHORT_SUMS` may be added to either. A sum is then one kernel and not a tree of several, and rounds more.
+    """
+
+    FULL = 0
     LESS = enum.auto()
     LEAST = enum.auto()
+    SHORT_SUMS = enum.auto()
 
 
 def _is_array(leaf: Any) -> bool:
@@ -89,9 +94,11 @@ def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Callable[...,
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
-    if effort == Effort.FULL or jax.default_backend() != "cpu":
+    if effort == Effort.FULL or platform_of() != "cpu":
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if effort == Effort.LEAST else 1}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if Effort.LEAST in effort else 1}
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
+        if Effort.SHORT_SUMS in effort:
+            options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return options

@@ -162,7 +162,7 @@ def _effort(problem: Problem, params: PyTree, family: Family) -> Effort:
         found.append(default_engine(part, params, False).effort(part))
 
     jax.eval_shape(ask, jax.ShapeDtypeStruct((), real_dtype(params)))
-    return Effort.FULL if found == [Effort.FULL] else Effort.LESS
+    return found[0] and (found[0] & ~Effort.LEAST) | Effort.LESS
 
 
 @compiled
