@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox._hardware import platform_of
+from jaxprox._hardware import full_precision, platform_of, traced_for
 from jaxprox._pytree import Function
 
 # A function that its own trace refers to never dies, so there is also a plain limit.
@@ -53,7 +53,8 @@ def _hold(thing: Any, key: Any) -> Any:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static.
 
-    The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` under another `jit`.
+    It is traced at full precision, and for the platform that its arrays are on. The keyword `effort` is not
+    passed on. It says how hard XLA tries, and must be `FULL` under another `jit`.
     """
 
     @functools.wraps(function)
@@ -63,10 +64,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         things = [
             t for f in fixed.values() for t in (f if isinstance(f, Function) else Function(f)).identity()
         ]
-        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()))
+        platform = platform_of(leaves)
+        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()), platform)
         entry = _entries.pop(key, None)
         if entry is None:
-            entry = _jit(function, options), [_hold(thing, key) for thing in things]
+            entry = _jit(function, options, platform), [_hold(thing, key) for thing in things]
         _entries[key] = entry
         if len(_entries) > _MAX_ENTRIES:
             _entries.popitem(last=False)
@@ -83,18 +85,19 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+def _jit(function: Callable[..., Any], options: dict[str, Any], platform: str) -> Callable[..., Any]:
     options = dict(options)
     effort = options.pop("effort", Effort.FULL)
 
     def jaxprox_solve(arrays: list[Any]) -> Any:
-        return function(*_rebuild.get()(arrays), **options)
+        with full_precision(), traced_for(platform):
+            return function(*_rebuild.get()(arrays), **options)
 
-    return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort))
+    return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort) if platform == "cpu" else None)
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
-    if effort == Effort.FULL or platform_of() != "cpu":
+    if effort == Effort.FULL:
         return None
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if Effort.LEAST in effort else 1}
     if jax.__version_info__[:2] == (0, 10):

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxprox._hardware import platform_of
 from jaxprox._tracing import bodies, partial_jvp, trace_open
 
 _NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 11)
@@ -37,9 +38,9 @@ _ARITHMETIC = """
 _DTYPES = tuple(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
 
-def has_fast_loops() -> bool:
-    """Whether a loop over single numbers runs at about the speed of C."""
-    return jax.default_backend() == "cpu" and (_NEEDS_HINT or jax.__version_info__ >= (0, 12))
+def has_fast_loops(arrays: Any = None) -> bool:
+    """Whether a loop over single numbers of these arrays runs at about the speed of C."""
+    return platform_of(arrays) == "cpu" and (_NEEDS_HINT or jax.__version_info__ >= (0, 12))
 
 
 def read(array: jax.Array, index: jax.Array) -> jax.Array:

@@ -10,6 +10,7 @@ import scipy.sparse
 
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.default._newton import measure_scales
+from jaxprox._hardware import platform_of
 from jaxprox._numerics import descend, like, norm, ratio, round_up, subtract
 from jaxprox._pytree import PyTree
 from jaxprox.measures._smooth import prox_gap
@@ -98,7 +99,10 @@ def fit_linear(
     epochs: int,
 ) -> Solution:
     """Runs the default solver from the coefficients and intercept in `start`. `X` is an array or CSR."""
-    (rows, features), dtype = X.shape, X.dtype
+    (rows, features), given = X.shape, X.dtype
+    # A TPU has no float64 of its own.
+    X = X.astype(np.float32) if platform_of() == "tpu" else X
+    dtype = X.dtype
     if scipy.sparse.issparse(X) and rows * features <= _DENSE_ENTRIES:
         X = X.toarray()
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # the latter in jax 0.7
@@ -126,8 +130,8 @@ def fit_linear(
         result = jax.device_get(drive(job, params, as_key(None), None, epochs, Trials(None), False))
 
     coef, intercept = model.split(result.params, width)
-    intercept = np.array(intercept if fit_intercept else np.zeros(coef.shape[1:]), dtype)
-    return Solution(np.array(coef[:features]), intercept, Status(int(result.status)), int(result.epochs))
+    intercept = np.array(intercept if fit_intercept else np.zeros(coef.shape[1:]), given)
+    return Solution(np.array(coef[:features], given), intercept, Status(int(result.status)), int(result.epochs))
 
 
 def _typical_slope(y: np.ndarray, weights: np.ndarray, loss: str, fit_intercept: bool, delta: float) -> float:

@@ -167,7 +167,7 @@ def nonnegative_factorization(matrix: Any, power: float = 2.0) -> Problem:
 
 
 def _product_error(truth: jax.Array, params: PyTree) -> jax.Array:
-    return relative_distance(truth, jnp.matmul(*_factors(params, *truth.shape)))
+    return relative_distance(truth, jnp.matmul(*_factors(params, *truth.shape), precision="highest"))
 
 
 def _draw_factors(draw: Any, rows: int, columns: int, rank: int) -> dict[str, np.ndarray]:

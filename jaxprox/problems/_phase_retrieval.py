@@ -70,7 +70,7 @@ def _measure(
     corruption, noise = (jnp.asarray(value).astype(dtype) for value in (corruption, noise))
     centred = 2 * draws - 1
     errors = jnp.where(coins < corruption, noise * jnp.sign(centred) * jnp.log(jnp.abs(centred)), 0)
-    return A, (A @ signal) ** 2 + errors
+    return A, jnp.matmul(A, signal, precision="highest") ** 2 + errors
 
 
 def phase_retrieval(A: Any, b: Any, regularizer: Regularizer | None = None) -> Problem:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_count
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import as_data, count_rows, map_examples, row_elements, take
@@ -155,6 +156,7 @@ class Problem(Node):
         """The objective without the regulariser."""
         return self._mean_over_data(functools.partial(self._whole_loss, params), key)
 
+    @full_precision()
     def _mean_over_data(self, function: Callable[[PyTree, Any], PyTree], key: jax.Array | None) -> Any:
         data = self._sampled().data
         size = 1 if data is None else count_rows(data)

@@ -72,15 +72,17 @@ def read_tol(problem: Problem, tol: Scalar | str | None) -> tuple[Scalar | None,
 
 
 def as_key(key: Any) -> Any:
+    """A key that JAX takes under any default generator. Two raw integers are Threefry's, as in a `Result`."""
+    usual = jax.config.jax_default_prng_impl == "threefry2x32"
     if key is None:
-        return np.zeros(2, np.uint32)
+        return np.zeros(2, np.uint32) if usual else jax.random.key(0)
     typed = jnp.issubdtype(dtype_of(key), jax.dtypes.prng_key)
     if np.ndim(key) != (0 if typed else 1) or not (typed or dtype_of(key) == np.uint32):
         raise TypeError(
             f"`key` must be one JAX key, such as `jax.random.key(0)`; got {key!r}. For several runs use "
             "`trials`."
         )
-    return key
+    return key if typed or usual or len(key) != 2 else jax.random.wrap_key_data(key, impl="threefry2x32")
 
 
 def count_trials(resume: Result, trials: int | None) -> int | None:

@@ -9,6 +9,7 @@ import optax
 from jaxprox._checks import check_choice
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.stepping._choice import stepping_engine
+from jaxprox._hardware import platform_of
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.data._sampling import SAMPLINGS
 from jaxprox.problems._problem import Problem
@@ -116,7 +117,7 @@ def solve(
         )
         job = make_job(
             problem,
-            stepping_engine(problem, params, optimizer, size, sampling, sharing),
+            stepping_engine(problem, params, optimizer, size, sampling, sharing, methods=methods),
             methods,
             metrics,
             tol,
@@ -126,7 +127,7 @@ def solve(
         resume = with_containers(job, params, resume) if stored else resume
         check_resume(job, resume)
     side_by_side = trials is not None and (
-        jax.default_backend() != "cpu" or job.engine.prefers_vmap(problem, trials)
+        platform_of((problem, params)) != "cpu" or job.engine.prefers_vmap(problem, trials)
     )
     arguments = job, params, as_key(key), resume
     if devices is not None:

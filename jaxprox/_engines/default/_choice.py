@@ -103,7 +103,7 @@ def _working_set_sizes(problem: Problem, dtypes: set[Any], mesh: Mesh | None = N
             size for size in (least, 8 * least) if divisible and problem.smooth and 2 * size <= features
         )
     dense = _SMALL_SET, min(features, _LARGE_SET)
-    if mesh is not None or not has_fast_loops() or (is_sparse(X) and X.rows is not None):
+    if mesh is not None or not has_fast_loops(X) or (is_sparse(X) and X.rows is not None):
         return dense
     # A dense Hessian pays where it sums up many full rows, and in the narrow valleys between a loss's kinks.
     thin = is_sparse(X) and X.values.size < _THIN * rows * features

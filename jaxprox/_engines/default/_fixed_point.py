@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._accelerated import equilibrate
 from jaxprox._engines.default._centring import centred
 from jaxprox._engines.default._linearised import Linear, Search, System, balanced_steps
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import (
     add_scaled,
     cast_like,
@@ -31,6 +32,7 @@ from jaxprox.problems._problem import Problem
 _MAX_ITERATIONS = 20_000
 
 
+@full_precision()
 def as_fixed_point(problem: Problem, params: PyTree) -> PyTree:
     """`params`, with the derivatives of the stationary point that it is."""
     fixed = jax.lax.stop_gradient(params)
@@ -54,6 +56,7 @@ def _with_derivatives(problem: Problem, x: PyTree) -> PyTree:
         return x
 
     @functools.partial(solution.defjvp, symbolic_zeros=True)
+    @full_precision()
     def _(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         # By calling itself, the rule also gives derivatives of higher order.
         x, constants = solution(*primals), primals[2]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._accelerated import equilibrate
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import (
     add_scaled,
     as_real,
@@ -60,6 +61,7 @@ def as_saddle_point(
         point, pulls = cast_like(unravel(vector), (x, multipliers))
         return jax.tree.map(with_value, rescale(point, pulls, -0.5), (x, multipliers))
 
+    @full_precision()
     def conditions(vector: jax.Array) -> jax.Array:
         point, pulls = unpacked(vector)
         grads, slopes = oracle(point)[1], []
@@ -80,6 +82,7 @@ def as_saddle_point(
     return unpacked(jax.lax.custom_root(conditions, start, lambda _, vector: vector, invert))[0]
 
 
+@full_precision()
 def _least_squares(product: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
     """The shortest solution of `product(v) = right`, or NaN if there is none or the search cannot find it."""
     transposed, unit, eps = jax.vjp(product, right)[1], length(right), epsilon(right)

@@ -16,6 +16,7 @@ from jaxprox._engines._base import Keys
 from jaxprox._engines.stepping._catch_up import CatchUp, Relaxing, Resting, Shrinking
 from jaxprox._engines.stepping._rates import counters_after_epoch, epoch_rates, has_plain_rate, rate_varies
 from jaxprox._engines.stepping._steps import Carry, Steps
+from jaxprox._hardware import platform_of
 from jaxprox._kernel import as_kernel
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import partial_jvp
@@ -69,7 +70,7 @@ def lazy_is_faster(problem: Problem, optimizer: optax.GradientTransformation, ba
     X = problem.data[0]
     extra = _LAZY_NONZERO + _SEARCH_NONZERO * rate_varies(method_of(optimizer))
     cheaper = extra * batch_size * X.values.size / X.shape[0] < _PLAIN_STEP + _PLAIN_FEATURE * X.features
-    return jax.default_backend() == "cpu" and batch_size < X.shape[0] and cheaper
+    return platform_of(X) == "cpu" and batch_size < X.shape[0] and cheaper
 
 
 class LazySteps(Steps):

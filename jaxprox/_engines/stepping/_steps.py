@@ -16,6 +16,7 @@ from jaxprox._engines.stepping._rates import (
     rate_varies,
     without_counters,
 )
+from jaxprox._hardware import full_precision
 from jaxprox._kernel import as_kernel
 from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
@@ -38,9 +39,12 @@ Carry = tuple[PyTree, Any]
 
 
 class Steps(Engine):
+    """`precision` is that of the products in a step on a minibatch."""
+
     optimizer: optax.GradientTransformationExtraArgs
     batch_size: int = static()
     sampling: str = static()
+    precision: str | None = static()
     mesh: Mesh | None = static(None)
     partial: bool = static(False)
 
@@ -159,13 +163,15 @@ class Steps(Engine):
             value = problem._batch_loss(point, batch, own)
             return value if weight == 1 else weight * value
 
-        value, grads = value_and_gradient(value_fn, params)
-        extra = {"value": value, "grad": grads, "value_fn": value_fn, "key": key}
+        extra: dict[str, Any] = {"value_fn": value_fn, "key": key}
         if not (self.partial or isinstance(problem.data, Stream)):
             extra["full_value_fn"] = functools.partial(problem._full_loss, key=own)
         if problem.prox_loss is not None:
             extra["prox_loss"] = problem._example_regularizer(example(batch, 0))
-        updates, state = self.optimizer.update(grads, state, params, **extra)
+        whole = "full_value_fn" in extra and self._is_full_batch(problem) and not problem.takes_key
+        with full_precision() if whole else jax.default_matmul_precision(self.precision):
+            value, grads = value_and_gradient(value_fn, params)
+            updates, state = self.optimizer.update(grads, state, params, value=value, grad=grads, **extra)
         return optax.apply_updates(params, updates), state
 
 
