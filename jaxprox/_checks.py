@@ -16,6 +16,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_spread(array: Any) -> bool:
+    """Whether it is a concrete array on more than one device."""
+    return isinstance(array, jax.Array) and not is_traced(array) and len(array.sharding.device_set) > 1
+
+
 def dtype_of(leaf: Any) -> Any:
     """The dtype of an array or a Python number, without moving it to a device."""
     return leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
@@ -82,15 +87,26 @@ def check_finite(name: str, tree: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if is_traced(leaf) or not jnp.issubdtype(dtype_of(leaf), jnp.inexact):
             continue
-        if not getattr(leaf, "is_fully_addressable", True):
-            continue  # part of it is in another process
-        finite = np.isfinite(np.asarray(leaf))
-        if not finite.all():
-            index = tuple(int(i) for i in np.argwhere(~finite)[0])
-            raise ValueError(
-                f"`{name}{jax.tree_util.keystr(path)}` must be finite, but holds {np.asarray(leaf)[index]} "
-                f"at index {list(index)}. Remove or replace the NaN and inf values."
-            )
+        parts = [((0,) * np.ndim(leaf), leaf)]
+        if is_spread(leaf):  # it may not fit on one host, and may be partly in another process
+            parts = [(tuple(span.start or 0 for span in one.index), one.data) for one in leaf.addressable_shards]
+        for corner, part in parts:
+            finite = np.isfinite(np.asarray(part))
+            if not finite.all():
+                index = np.argwhere(~finite)[0]
+                raise ValueError(
+                    f"`{name}{jax.tree_util.keystr(path)}` must be finite, but holds "
+                    f"{np.asarray(part)[tuple(index)]} at index {[*map(int, index + corner)]}. Remove or "
+                    "replace the NaN and inf values."
+                )
+
+
+def check_mesh(mesh: Any) -> None:
+    if not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(
+            "`mesh` must be a `jax.sharding.Mesh`, such as `jax.make_mesh((jax.device_count(),), "
+            f'("devices",))`; got {mesh!r}.'
+        )
 
 
 def check_nonnegative_scalar(name: str, value: Scalar) -> None:

@@ -1,7 +1,7 @@
 """Derivatives of a solution that was found in any way."""
 
 from jaxprox._checks import check_inexact
-from jaxprox._engines.default._fixed_point import as_fixed_point
+from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._pytree import PyTree
 from jaxprox.problems._problem import Problem, check_problem
 
@@ -39,4 +39,4 @@ def implicit_solution(problem: Problem, params: PyTree) -> PyTree:
             "`problem` must have a smooth loss on finite data: otherwise its solution is no fixed point of a "
             "proximal gradient step. Differentiate through `solve` with an `optimizer` instead."
         )
-    return as_fixed_point(problem, params)
+    return as_fixed_point(problem._placed(), params)

@@ -116,6 +116,7 @@ def regularization_path(
         check_nonnegative("strengths", grid)
         if grid.ndim != 1 or not grid.size:
             raise ValueError(f"`strengths` must be a count or a vector with entries, got shape {grid.shape}.")
+    problem = problem._placed()
     arguments = problem, params, regularizer, grid, tol
     if is_eager():
         effort = _effort(problem, params, regularizer)

@@ -10,13 +10,15 @@ import numpy as np
 import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxprox._checks import check_finite, dtype_of, is_traced
+from jaxprox._checks import check_finite, dtype_of, is_spread, is_traced
 from jaxprox._pytree import PyTree
+from jaxprox.data._sharded_matrix import ShardedMatrix
 from jaxprox.data._sparse import SparseRows, gather
 
 
 def is_sparse(node: Any) -> bool:
-    return isinstance(node, SparseRows)
+    """Whether it is a matrix that is not an array, and is read through its members."""
+    return isinstance(node, SparseRows | ShardedMatrix)
 
 
 def columns(data: PyTree) -> list[Any]:
@@ -32,9 +34,16 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Any:
         return SparseRows.from_scipy(name, value, dtype)
     if is_traced(value):
         return value if dtype is None else jnp.asarray(value, dtype)
+    if is_spread(value) and not jnp.iscomplexobj(value) and dtype not in (None, value.dtype):
+        value = value.astype(dtype)  # where it is, since it may fit nowhere else
     if isinstance(value, jax.Array) and dtype in (None, value.dtype):
         check_finite(name, value)
         return value
+    return jax.device_put(as_numpy(name, value, dtype))
+
+
+def as_numpy(name: str, value: Any, dtype: Any = None) -> np.ndarray:
+    """A checked NumPy array in a dtype that JAX has."""
     try:
         if hasattr(value, "to_numpy") and (dtype is not None or np.asarray(value).dtype == object):
             value = value.to_numpy(dtype=dtype or float, na_value=np.nan)  # pandas has its own missing value
@@ -53,7 +62,7 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Any:
     if narrowed.dtype.kind in "iu" and narrowed.dtype != array.dtype and not np.array_equal(narrowed, array):
         raise ValueError(f"`{name}` holds integers too large for {narrowed.dtype}. Convert it to floats.")
     check_finite(name, narrowed)
-    return jax.device_put(narrowed)
+    return narrowed
 
 
 def as_data(name: str, data: PyTree) -> PyTree:
@@ -152,3 +161,8 @@ def spread_examples(batch: PyTree, mesh: Mesh | None) -> PyTree:
 def transposed_times(X: Any, other: jax.Array) -> jax.Array:
     """`X.T @ other`, for a dense or a sparse matrix `X`."""
     return X.transposed_times(other) if is_sparse(X) else jnp.matmul(other.T, X, precision="highest").T
+
+
+def changed(X: Any, function: Callable[..., jax.Array], *per_column: jax.Array) -> Any:
+    """A dense or a sparse matrix with `function(entry, *numbers of its column)` for each stored entry."""
+    return X.changed(function, *per_column) if is_sparse(X) else function(X, *(one[None] for one in per_column))

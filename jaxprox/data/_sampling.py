@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxprox.data._shards import Shards
+
 WITHOUT_REPLACEMENT = ("reshuffle", "shuffle_once", "cyclic")
 SAMPLINGS = (*WITHOUT_REPLACEMENT, "iid", "subsample")
 
@@ -48,3 +50,18 @@ def epoch_order(
             order = permute(epoch_key if sampling == "reshuffle" else run_key, order, size)
     full = order.size // batch_size * batch_size
     return order[:full].reshape(-1, batch_size), order[full:]
+
+
+def order_within(
+    shards: Shards, sampling: str, run_key: jax.Array, epoch_key: jax.Array, size: int, batch_size: int
+) -> tuple[jax.Array, jax.Array]:
+    """An `epoch_order` in which each device shuffles its own rows, and gives every batch an equal part."""
+
+    def order(_: None, *keys: jax.Array) -> tuple[jax.Array, jax.Array]:
+        run_key, epoch_key = (jax.random.fold_in(key, shards.index()) for key in keys)
+        share, part = size // shards.number, batch_size // shards.number
+        batches, rest = epoch_order(sampling, run_key, epoch_key, share, part)
+        return batches.T + share * shards.index(), rest + share * shards.index()
+
+    batches, rest = shards.map(order, None, run_key, epoch_key)
+    return batches.T, rest

@@ -1,6 +1,8 @@
 """A sparse matrix whose rows can be selected and multiplied at the cost of their nonzeros."""
 
-from typing import Any
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,58 @@ from jaxprox._numerics import round_up
 from jaxprox._pytree import Node, replace, static
 
 _MAX_WIDTH = 128
+
+
+class Layout(NamedTuple):
+    """The `width` of a tile, how many are `stored`, and whether no row needs more than one."""
+
+    width: int
+    stored: int
+    one_tile_each: bool
+
+    @classmethod
+    def of(cls, name: str, lengths: np.ndarray, features: int) -> "Layout":
+        """One that suits several matrices. `lengths` has a row for each, with the lengths of its rows."""
+        width = _width(lengths.ravel())
+        tiles = int(np.maximum(-(-lengths // width), 1).sum(1).max())
+        stored = round_up(tiles + 1, 16)
+        if max(stored * width, features) >= 2**31:
+            raise ValueError(
+                f"`{name}` is too large for 32-bit indices. Feed it in parts to `solve_batches`, or spread it "
+                "over more devices with `shard_rows`."
+            )
+        return cls(width, stored, tiles == lengths.shape[1])
+
+
+def checked_csr(name: str, matrix: Any, dtype: Any = None) -> Any:
+    """Any SciPy sparse matrix by rows, with no repeated entry, and finite in a dtype that JAX has."""
+    if matrix.ndim != 2 or matrix.dtype.kind == "c":
+        raise ValueError(f"`{name}` must be a real sparse matrix with two axes, got {matrix!r}.")
+    matrix = matrix.tocsr()
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+    dtype = jax.dtypes.canonicalize_dtype(dtype or (matrix.dtype if matrix.dtype.kind == "f" else float))
+    matrix = copy.copy(matrix)
+    with np.errstate(over="ignore"):
+        entries = matrix.data = matrix.data[: matrix.nnz].astype(dtype, copy=False)
+    if not np.isfinite(entries).all():
+        at = np.argmin(np.isfinite(entries))
+        index = [int(np.searchsorted(matrix.indptr, at, "right")) - 1, int(matrix.indices[at])]
+        raise ValueError(
+            f"`{name}` must be finite, but holds {entries[at]} at index {index}. Remove or replace the "
+            "NaN and inf values."
+        )
+    return matrix
+
+
+def check_product(matrix: Any, other: Any) -> jax.Array:
+    other = jnp.asarray(other)
+    if other.ndim not in (1, 2) or len(other) != matrix.shape[1]:
+        raise ValueError(
+            f"Cannot multiply a sparse matrix of shape {matrix.shape} by an array of shape {other.shape}."
+        )
+    return other
 
 
 class SparseRows(Node):
@@ -36,31 +90,15 @@ class SparseRows(Node):
 
     @classmethod
     def from_scipy(cls, name: str, matrix: Any, dtype: Any = None) -> "SparseRows":
-        if matrix.ndim != 2 or matrix.dtype.kind == "c":
-            raise ValueError(f"`{name}` must be a real sparse matrix with two axes, got {matrix!r}.")
-        matrix = matrix.tocsr()
-        if not matrix.has_canonical_format:
-            matrix = matrix.copy()
-            matrix.sum_duplicates()
-        dtype = jax.dtypes.canonicalize_dtype(dtype or (matrix.dtype if matrix.dtype.kind == "f" else float))
-        with np.errstate(over="ignore"):
-            entries = matrix.data[: matrix.nnz].astype(dtype, copy=False)
-        if not np.isfinite(entries).all():
-            at = np.argmin(np.isfinite(entries))
-            index = [int(np.searchsorted(matrix.indptr, at, "right")) - 1, int(matrix.indices[at])]
-            raise ValueError(
-                f"`{name}` must be finite, but holds {entries[at]} at index {index}. Remove or replace the "
-                "NaN and inf values."
-            )
-        lengths = np.diff(matrix.indptr)
-        width = _width(lengths)
+        matrix = checked_csr(name, matrix, dtype)
+        return jax.device_put(cls.on_host(matrix, Layout.of(name, np.diff(matrix.indptr)[None], matrix.shape[1])))
+
+    @classmethod
+    def on_host(cls, matrix: Any, layout: Layout) -> "SparseRows":
+        """A matrix from `checked_csr`, in NumPy arrays."""
+        (width, stored, one_tile_each), lengths = layout, np.diff(matrix.indptr)
         counts = np.maximum(-(-lengths // width), 1)
         starts = np.concatenate([[0], np.cumsum(counts)])
-        stored = round_up(int(starts[-1]) + 1, 16)
-        if max(stored * width, matrix.shape[1]) >= 2**31:
-            raise ValueError(
-                f"`{name}` is too large for 32-bit indices. Feed it in parts to `solve_batches`."
-            )
         owners = np.full(stored, max(len(lengths) - 1, 0), np.int32)
         owners[: starts[-1]] = np.repeat(np.arange(len(lengths)), counts)
         # Each tile is copied whole from where it begins, and only a row's last tile is then put right.
@@ -69,22 +107,12 @@ class SparseRows(Node):
         begins[: starts[-1]] += np.arange(starts[-1]) * width
         columns, values = (
             np.lib.stride_tricks.sliding_window_view(np.pad(flat, (0, width)), width)[begins]
-            for flat in (matrix.indices[: matrix.nnz].astype(np.int32, copy=False), entries)
+            for flat in (matrix.indices[: matrix.nnz].astype(np.int32, copy=False), matrix.data[: matrix.nnz])
         )
         filled = np.arange(width, dtype=np.uint8) < (lengths - (counts - 1) * width).astype(np.uint8)[:, None]
         ends = columns[last]
         columns[last], values[last] = np.where(filled, ends, ends[:, :1]), np.where(filled, values[last], 0)
-        return jax.device_put(
-            cls(
-                columns,
-                values,
-                starts.astype(np.int32),
-                owners,
-                None,
-                matrix.shape[1],
-                bool(starts[-1] == len(lengths)),
-            )
-        )
+        return cls(columns, values, starts.astype(np.int32), owners, None, matrix.shape[1], one_tile_each)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,13 +130,9 @@ class SparseRows(Node):
 
     def __matmul__(self, other: Any) -> jax.Array:
         """The product with a dense vector or matrix, differentiable in `other`."""
-        other = jnp.asarray(other)
-        if other.ndim not in (1, 2) or len(other) != self.features:
-            raise ValueError(
-                f"Cannot multiply a sparse matrix of shape {self.shape} by an array of shape {other.shape}."
-            )
+        other = check_product(self, other)
         if self.rows is None:
-            products = _tile_products(self.columns, self.values, other)
+            products = tile_products(self.columns, self.values, other)
             return jax.ops.segment_sum(
                 products, self.owners, self.shape[0], indices_are_sorted=True, mode="promise_in_bounds"
             )
@@ -119,16 +143,14 @@ class SparseRows(Node):
         if self.rows is not None:
             return _multiply_transposed(self, other)
         zeros = jnp.zeros((self.features, *other.shape[1:]), other.dtype)
-        return _add_tiles(zeros, self.columns, self.values, gather(other, self.owners))
+        return add_tiles(zeros, self.columns, self.values, gather(other, self.owners))
 
     def squared(self) -> "SparseRows":
         return replace(self, values=self.values**2)
 
-    def less_where_stored(self, shifts: jax.Array) -> "SparseRows":
-        """With each column's shift taken from its nonzero entries."""
-        return replace(
-            self, values=self.values - jnp.where(self.values != 0, gather(shifts, self.columns), 0)
-        )
+    def changed(self, function: Callable[..., jax.Array], *per_column: jax.Array) -> "SparseRows":
+        """With `function(entry, *numbers of its column)` for each stored entry. It must keep 0 at 0."""
+        return replace(self, values=function(self.values, *(gather(one, self.columns) for one in per_column)))
 
     def on_columns(self, chosen: jax.Array) -> "SparseRows":
         """`X[:, chosen]` for distinct columns. The other entries stay, as zeros."""
@@ -147,7 +169,7 @@ class SparseRows(Node):
         places = self._places(chosen)
 
         def add(block: jax.Array, slots: jax.Array, columns: jax.Array, values: jax.Array) -> jax.Array:
-            return _add_at(block, slots[:, None] * (len(chosen) + 1) + gather(places, columns), values)
+            return add_at(block, slots[:, None] * (len(chosen) + 1) + gather(places, columns), values)
 
         flat = self.fold_tiles(add, jnp.zeros(self.shape[0] * (len(chosen) + 1), self.dtype))
         return flat.reshape(self.shape[0], -1)[:, :-1]
@@ -190,7 +212,7 @@ class SparseRows(Node):
         )[1]
 
 
-def _add_at(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
+def add_at(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
     return total.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -207,14 +229,14 @@ def _width(lengths: np.ndarray) -> int:
     return int(min(2 ** np.floor(np.log2(max(mean / 2, 1))), _MAX_WIDTH))
 
 
-def _tile_products(columns: jax.Array, values: jax.Array, other: jax.Array) -> jax.Array:
+def tile_products(columns: jax.Array, values: jax.Array, other: jax.Array) -> jax.Array:
     values = values.astype(other.dtype).reshape(values.shape + (1,) * (other.ndim - 1))
     return jnp.sum(values * gather(other, columns), axis=1)
 
 
-def _add_tiles(total: jax.Array, columns: jax.Array, values: jax.Array, factors: jax.Array) -> jax.Array:
+def add_tiles(total: jax.Array, columns: jax.Array, values: jax.Array, factors: jax.Array) -> jax.Array:
     terms = values.astype(total.dtype).reshape(values.shape + (1,) * (total.ndim - 1)) * factors[:, None]
-    return _add_at(total, columns, terms)
+    return add_at(total, columns, terms)
 
 
 # A loop of unknown length has no reverse-mode derivative, but each product's is the other product.
@@ -223,7 +245,7 @@ def _add_tiles(total: jax.Array, columns: jax.Array, values: jax.Array, factors:
 @jax.custom_vjp
 def _multiply(matrix: SparseRows, other: jax.Array) -> jax.Array:
     def add(total: jax.Array, slots: jax.Array, columns: jax.Array, values: jax.Array) -> jax.Array:
-        return _add_at(total, slots, _tile_products(columns, values, other))
+        return add_at(total, slots, tile_products(columns, values, other))
 
     return matrix.fold_tiles(add, jnp.zeros((matrix.shape[0], *other.shape[1:]), other.dtype))
 
@@ -231,7 +253,7 @@ def _multiply(matrix: SparseRows, other: jax.Array) -> jax.Array:
 @jax.custom_vjp
 def _multiply_transposed(matrix: SparseRows, other: jax.Array) -> jax.Array:
     def add(total: jax.Array, slots: jax.Array, columns: jax.Array, values: jax.Array) -> jax.Array:
-        return _add_tiles(total, columns, values, gather(other, slots))
+        return add_tiles(total, columns, values, gather(other, slots))
 
     return matrix.fold_tiles(add, jnp.zeros((matrix.features, *other.shape[1:]), other.dtype))
 

@@ -72,5 +72,5 @@ def linear_model(
     )
     model, data = model.prepare(X, y, sample_weight)
     # The data is checked already, and a second pass over it would cost as much as a solver's iteration.
-    problem = replace(Problem(model, None, regularizer, smooth=not model.has_kinks), data=data)
+    problem = replace(Problem(model, None, regularizer, smooth=not model.has_kinks), data=data)._placed()
     return problem if regularizer is None else replace(problem, regularizer=model.on_coef(regularizer))

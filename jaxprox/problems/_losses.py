@@ -13,6 +13,7 @@ from jaxprox._checks import check_values, is_traced
 from jaxprox._numerics import clip, like, working_dtype
 from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.data._arrays import as_array, check_rows, float_dtype, is_sparse
+from jaxprox.data._placement import gathered
 from jaxprox.problems._kinked import KinkedLoss
 from jaxprox.problems._labels import encode_labels
 from jaxprox.problems._scores import ScoreLoss
@@ -217,6 +218,8 @@ class LinearLoss(ScoreLoss, KinkedLoss):
                 f"`X` must have a row for each example and a column for each feature, got shape {X.shape}. "
                 "For a single feature use `X.reshape(-1, 1)`."
             )
+        # Every process must see all the labels to find the classes, and all the weights for their mean.
+        y, sample_weight = gathered(y), gathered(sample_weight)
         y = y if hasattr(y, "shape") or is_traced(y) else np.asarray(y)
         if np.ndim(y) == 2 and y.shape[1] == 1:
             y = (y if is_traced(y) else np.asarray(y))[:, 0]

@@ -1,5 +1,6 @@
 """What `solve` minimises."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -15,6 +16,8 @@ from jaxprox._hardware import full_precision
 from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import as_data, count_rows, map_examples, row_elements, take
+from jaxprox.data._placement import beside_each_other, find_shards, pieces_of
+from jaxprox.data._shards import Shards
 from jaxprox.data._stream import Stream
 from jaxprox.problems._kinked import KinkedLoss
 from jaxprox.problems._scores import ScoreLoss
@@ -60,6 +63,7 @@ class Problem(Node):
     smooth: bool = static()
     has_aux: bool = static(False)
     takes_key: bool = static(False)
+    _row_axes: tuple[str, ...] = static(())
 
     def __init__(
         self,
@@ -82,6 +86,7 @@ class Problem(Node):
             data = as_data("data", data)
         vars(self).update(loss=loss, data=data, regularizer=regularizer, prox_loss=prox_loss)
         vars(self).update(smooth=bool(smooth), has_aux=bool(has_aux), takes_key=bool(takes_key))
+        vars(self).update(vars(self._placed()))
 
     def objective(self, params: PyTree) -> jax.Array:
         """The mean loss, with `prox_loss`, plus the regulariser. For a `Stream` it is an estimate."""
@@ -115,6 +120,18 @@ class Problem(Node):
         if isinstance(self.data, Stream):
             return int(self.data.epoch_size)
         return 1 if self.data is None else count_rows(self.data)
+
+    @property
+    def _shards(self) -> Shards | None:
+        """How the rows are split over devices, if they are."""
+        finite = self.data is not None and not isinstance(self.data, Stream)
+        return find_shards(self.data, self._row_axes) if finite else None
+
+    def _placed(self) -> "Problem":
+        """The problem with a record of where its rows are, which traced arrays may no longer tell."""
+        if (shards := self._shards) is None:
+            return replace(self, _row_axes=()) if self._row_axes else self
+        return replace(self, data=beside_each_other(self.data, shards), _row_axes=shards.axes)
 
     def _batch_size(self, batch_size: int | None) -> int:
         """The checked `batch_size`, or its default."""
@@ -164,14 +181,23 @@ class Problem(Node):
         if light or size <= _SLICE_ROWS or size * row_elements(data) <= _WHOLE_ELEMENTS:
             return function(data, key)
 
-        @jax.checkpoint
-        def share(indices: jax.Array) -> PyTree:
-            own = jax.random.fold_in(_or_fixed(key), indices[0]) if self.takes_key else None
-            return jax.tree.map(lambda mean: mean * (indices.size / size), function(take(data, indices), own))
+        def mean(data: PyTree, first: Any = 0) -> PyTree:
+            """The part of the mean that is due to these rows, which begin at the row `first`."""
 
-        full = size // _SLICE_ROWS * _SLICE_ROWS
-        means = jax.tree.map(jnp.sum, jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
-        return jax.tree.map(jnp.add, means, share(jnp.arange(full, size))) if full < size else means
+            @jax.checkpoint
+            def share(indices: jax.Array) -> PyTree:
+                own = jax.random.fold_in(_or_fixed(key), indices[0] + jnp.asarray(first, indices.dtype)) if self.takes_key else None
+                return jax.tree.map(lambda one: one * (indices.size / size), function(take(data, indices), own))
+
+            rows, full = count_rows(data), count_rows(data) // _SLICE_ROWS * _SLICE_ROWS
+            means = jax.tree.map(jnp.sum, jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
+            return jax.tree.map(jnp.add, means, share(jnp.arange(full, rows))) if full < rows else means
+
+        if (shards := self._shards) is not None:
+            # A loss that uses the mesh itself cannot run on one device's part. The compiler then places it.
+            with contextlib.suppress(NotImplementedError, ValueError):
+                return shards.sum(lambda part: mean(part, count_rows(part) * shards.index()), pieces_of(data))
+        return mean(data)
 
     def _whole_loss(self, params: PyTree, batch: PyTree, key: jax.Array | None) -> jax.Array:
         """The mean over a batch of `loss` and `prox_loss` together."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from jaxprox._checks import is_traced
+from jaxprox._checks import check_mesh, is_traced
 from jaxprox._pytree import PyTree
 
 
@@ -18,11 +18,7 @@ class Devices(NamedTuple):
 
     @classmethod
     def of(cls, mesh: Mesh) -> "Devices":
-        if not isinstance(mesh, Mesh):
-            raise TypeError(
-                "`mesh` must be a `jax.sharding.Mesh`, such as `jax.make_mesh((jax.device_count(),), "
-                f'("devices",))`; got {mesh!r}.'
-            )
+        check_mesh(mesh)
         return cls(Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names)))
 
     def adopt(self, tree: PyTree) -> PyTree:

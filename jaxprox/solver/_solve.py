@@ -101,7 +101,10 @@ def solve(
             "the dtype allows. Leave `optimizer` out, or give `tol` a number."
         )
     check_length(epochs, trials, progress)
-    size, devices = problem._batch_size(batch_size), None if mesh is None else Devices.of(mesh)
+    problem, size = problem._placed(), problem._batch_size(batch_size)
+    devices = None if mesh is None else Devices.of(mesh)
+    if problem._shards is not None:
+        devices = None  # the rows stay where they are, so every trial needs every device
     stored = isinstance(resume, Mapping)
     if isinstance(resume, Mapping):
         resume = as_plain_result(resume)

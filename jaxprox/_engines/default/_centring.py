@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jaxprox._numerics import like
 from jaxprox._pytree import Node, PyTree, replace
 from jaxprox._tracing import with_value
-from jaxprox.data._arrays import is_sparse, take
+from jaxprox.data._arrays import changed, is_sparse, transposed_times
 from jaxprox.data._columns import Columns
+from jaxprox.data._sharded_matrix import ShardedMatrix
+from jaxprox.data._shards import Shards
 from jaxprox.problems._problem import Problem, scores_of
 
 _SAMPLE = 31
@@ -58,10 +60,17 @@ class Frame(Node):
 
 def centred(problem: Problem, params: PyTree) -> Frame:
     """The frame of a problem. To a derivative, its shifts are constants."""
-    loss = problem._scored
-    if loss is None or loss.coef_regularizer(problem.regularizer) is None:
+    loss, shards = problem._scored, problem._shards
+    if loss is None:
         return Frame(problem)
     X, y, *weights = problem.data
+    dense = None if is_sparse(X) else X
+    if shards is not None and dense is not None:
+        # It takes the shifts, and whatever else is computed from its entries, a block at a time.
+        X = ShardedMatrix(X, shards.axes, len(X), X.dtype)
+        problem = replace(problem, data=(X, y, *weights))
+    if loss.coef_regularizer(problem.regularizer) is None:
+        return Frame(problem)
     coef, intercept = loss.split(params, X.shape[1])
     if intercept is None or jnp.result_type(coef) != jnp.result_type(intercept):
         return Frame(problem)
@@ -69,22 +78,26 @@ def centred(problem: Problem, params: PyTree) -> Frame:
     if X.dtype.itemsize > dtype.itemsize:
         return Frame(problem)
     X = X.astype(dtype)
-    fixed, targets, shares = jax.lax.stop_gradient((X, y, like(_shares(problem), coef)))
-    centre = _sparse_centre(fixed, shares) if is_sparse(X) else _centre(fixed, shares)
-    X = X.less_where_stored(centre) if is_sparse(X) else X - centre[None]
-    level = jnp.zeros((), dtype)
+    fixed, dense, targets, shares = jax.lax.stop_gradient((X, dense, y, like(_shares(problem), coef)))
+    sample = _sample(shares, shards)
+    if dense is None:
+        centre = _sparse_centre(fixed, sample, shares)
+    else:
+        centre = _centre(fixed, dense[sample].astype(dtype), shares)
+    X, level = changed(X, _less_where_stored if dense is None else jnp.subtract, centre), jnp.zeros((), dtype)
     if loss.is_shift_invariant:
-        level = _centre(targets.astype(dtype)[:, None], shares)[0]
+        targets = targets.astype(dtype)[:, None]
+        level = _centre(targets, targets[sample], shares)[0]
         y = y.astype(dtype) - level
     return Frame(replace(problem, data=(X, y, *weights)), centre, level)
 
 
 def typical_loss(problem: Problem, params: PyTree) -> jax.Array:
     """The size of a typical example's loss at 0, for a loss of scores. Outliers do not change it."""
-    loss = scores_of(problem)
-    X, y, *_ = take(problem.data, _sample(_shares(problem)))
-    scores = jnp.zeros_like(loss.predict(params, X))
-    return _median(jnp.abs(loss.pointwise(scores, y))[:, None])[0]
+    loss, (X, y, *_) = scores_of(problem), problem.data
+    scores = jax.eval_shape(loss.predict, params, X)
+    zeros = jnp.zeros((_SAMPLE, *scores.shape[1:]), scores.dtype)
+    return _median(jnp.abs(loss.pointwise(zeros, y[_sample(_shares(problem), problem._shards)]))[:, None])[0]
 
 
 def _shares(problem: Problem) -> jax.Array:
@@ -92,10 +105,13 @@ def _shares(problem: Problem) -> jax.Array:
     return weights / len(weights)
 
 
-def _sample(shares: jax.Array) -> jax.Array:
+def _sample(shares: jax.Array, shards: Shards | None) -> jax.Array:
     """Rows at evenly spaced quantiles of the weights."""
+    marks = jnp.arange(_SAMPLE, dtype=shares.dtype) + 0.5
+    if shards is not None:
+        return shards.quantiles(shares, marks / _SAMPLE)
     totals = jnp.cumsum(shares)
-    marks = (jnp.arange(_SAMPLE, dtype=shares.dtype) + 0.5) * (totals[-1] / _SAMPLE)
+    marks *= totals[-1] / _SAMPLE
     return jnp.searchsorted(totals, marks, side="right", method="compare_all").astype(jnp.int32)
 
 
@@ -105,20 +121,27 @@ def _median(rows: jax.Array) -> jax.Array:
     return jnp.max(jnp.where(below <= len(rows) // 2, rows, -jnp.inf), axis=0)
 
 
-def _centre(X: jax.Array, shares: jax.Array) -> jax.Array:
-    """Each column's weighted mean, with outliers drawn in. That of a constant column is exact."""
-    rows = X[_sample(shares)]
-    middle = _median(rows)[None]
-    reach = _OUTLIER * _median(jnp.abs(rows - middle))[None]
-    return middle[0] + jnp.matmul(shares, jnp.clip(X - middle, -reach, reach), precision="highest")
+def _centre(X: Any, rows: jax.Array, shares: jax.Array) -> jax.Array:
+    """Each column's weighted mean, with outliers to some `rows` drawn in. A constant column's is exact."""
+    middle = _median(rows)
+    reach = _OUTLIER * _median(jnp.abs(rows - middle[None]))
+    return middle + transposed_times(changed(X, _deviation, middle, reach), shares)
 
 
-def _sparse_centre(X: Any, shares: jax.Array) -> jax.Array:
+def _deviation(entries: jax.Array, middle: jax.Array, reach: jax.Array) -> jax.Array:
+    return jnp.clip(entries - middle, -reach, reach)
+
+
+def _sparse_centre(X: Any, sample: jax.Array, shares: jax.Array) -> jax.Array:
     """A typical entry of each column that has no zero, and else 0: only such a column can be far from 0."""
     counted = (shares > 0).astype(jnp.int32)
-    stored = replace(X, values=X.values != 0).transposed_times(counted)
-    rows = jax.vmap(X.take(_sample(shares)[:: _SAMPLE // 4]).transposed_times)(jnp.eye(5, dtype=X.dtype))
+    stored = changed(X, lambda entries: entries != 0).transposed_times(counted)
+    rows = jax.vmap(X.take(sample[:: _SAMPLE // 4]).transposed_times)(jnp.eye(5, dtype=X.dtype))
     return jnp.where(stored == counted.sum(dtype=jnp.int32), _median(rows), 0)
+
+
+def _less_where_stored(entries: jax.Array, centre: jax.Array) -> jax.Array:
+    return entries - jnp.where(entries != 0, centre, 0)
 
 
 def _accurate_dot(a: jax.Array, b: jax.Array) -> jax.Array:

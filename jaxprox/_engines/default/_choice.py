@@ -11,9 +11,9 @@ from jaxprox._checks import is_traced
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._multipliers import Multipliers
-from jaxprox._engines.default._newton import ANY_SIZE
+from jaxprox._engines.default._sample import ANY_SIZE
 from jaxprox._engines.default._staged import Staged
-from jaxprox._engines.default.wide._subsets import is_divisible
+from jaxprox._engines.default.wide._subsets import is_divisible, takes_newton_steps
 from jaxprox._engines.untuned._cycles import untuned_engine
 from jaxprox._kernel import has_fast_loops
 from jaxprox._pytree import PyTree
@@ -23,6 +23,7 @@ from jaxprox.prox import SortedL1
 from jaxprox.prox._sums._pieces import split
 
 _SMALL_SET, _LARGE_SET = 256, 1024
+_HESSIANS = 32
 _THIN = 0.1
 _FEW_ROWS = 100
 
@@ -47,6 +48,11 @@ def default_engine(
     if split(problem.regularizer, params).terms:
         return Multipliers(Automatic((), mesh, True, judges=judges), judges=judges)
     sizes = _working_set_sizes(problem, dtypes, mesh)
+    if sizes and (shards := problem._shards):
+        # Any other kind of set copies its columns, and a Hessian is held several times on every device.
+        share = sum(leaf.size for leaf in jax.tree.leaves(problem.data)) // shards.number
+        fits = [size for size in sizes if size <= _SMALL_SET or _HESSIANS * size**2 <= share]
+        sizes = tuple(size for size in fits if size != ANY_SIZE and takes_newton_steps(problem, size))
     # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
     smooth = Automatic(sizes, mesh, judges or not problem.smooth, judges=judges)
     if problem.smooth:
@@ -103,7 +109,7 @@ def _working_set_sizes(problem: Problem, dtypes: set[Any], mesh: Mesh | None = N
             size for size in (least, 8 * least) if divisible and problem.smooth and 2 * size <= features
         )
     dense = _SMALL_SET, min(features, _LARGE_SET)
-    if mesh is not None or not has_fast_loops(X) or (is_sparse(X) and X.rows is not None):
+    if mesh is not None or problem._shards or not has_fast_loops(X) or (is_sparse(X) and X.rows is not None):
         return dense
     # A dense Hessian pays where it sums up many full rows, and in the narrow valleys between a loss's kinks.
     thin = is_sparse(X) and X.values.size < _THIN * rows * features

@@ -47,26 +47,30 @@ class Minimum(NamedTuple):
     curvature: jax.Array
 
 
-def gram(block: jax.Array, ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
-    """`block.T @ block`, with a share `ridge` added to its diagonal, and `usual` where that is below `least`.
+def gram(total: Callable[..., jax.Array], ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
+    """`B.T @ B`, with a share `ridge` added to its diagonal, and `usual` where that is below `least`.
 
+    `total(function)` adds up a function of some rows of `B` over all of them.
     Rounding the entries hides a valley whose curvature is below `eps`, which in float32 is that of columns
     that agree to three digits. A `precise` product then comes from a second pass, over the whitened block.
     """
-    eps, bare = epsilon(block), _dot(block.T, block)
+    eps, bare = epsilon(usual), total(lambda block: _dot(block.T, block))
     seen, eye = jnp.diagonal(bare) > least, jnp.eye(len(bare), dtype=bare.dtype)
     diagonal = jnp.where(seen, jnp.diagonal(bare), usual)
     added = jnp.where(seen, (ridge + 64 * eps**2) * diagonal, usual)
     matrix = bare + jnp.diag(added + 8 * eps * diagonal)
-    if not precise or accuracy(block) > eps:
+    if not precise or accuracy(usual) > eps:
         return Gram(matrix, functools.partial(_dot, matrix), diagonal.min(), precise)
 
     scales = jnp.sqrt(diagonal)
     lower = jnp.linalg.cholesky(bare / scales[:, None] / scales[None] + 1e-4 * eye)
 
-    def whiten() -> tuple[jax.Array, jax.Array]:
+    def whitened(block: jax.Array) -> jax.Array:
         white = jax.scipy.linalg.solve_triangular(lower, (block / scales[None]).T, lower=True)
-        return lower.T * scales[None], _dot(white, white.T)
+        return _dot(white, white.T)
+
+    def whiten() -> tuple[jax.Array, jax.Array]:
+        return lower.T * scales[None], total(whitened)
 
     flat = jnp.any(seen & (jnp.diagonal(lower) ** 2 < 2e-3)) & jnp.isfinite(lower).all()
     outer, middle = jax.lax.cond(flat, whiten, lambda: (eye, matrix - jnp.diag(added)))

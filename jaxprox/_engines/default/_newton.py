@@ -5,6 +5,7 @@ reads the data twice. Its quadratic model is a small dense matrix, on which many
 for a set of `ANY_SIZE` the columns themselves.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,18 +14,17 @@ import jax.numpy as jnp
 from jaxprox._engines.default._centring import Frame
 from jaxprox._engines.default._line_search import Fit, line_search
 from jaxprox._engines.default._model import Gram, gram, minimise_model
+from jaxprox._engines.default._sample import ANY_SIZE, sample_rows, sample_size
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, Rounding, accuracy, resolution
 from jaxprox._engines.default.wide._coordinates import column_model
 from jaxprox._engines.default.wide._subsets import on_features
-from jaxprox._numerics import epsilon, like
+from jaxprox._numerics import epsilon
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, transposed_times
 from jaxprox.data._columns import columns_of
-from jaxprox.data._sparse import gather
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import Regularizer
 
-ANY_SIZE = 0
 # A zero joins a set of any size if this many times its gradient would move it.
 _MARGIN = 1.1
 
@@ -50,12 +50,6 @@ class Step(NamedTuple):
     settled: jax.Array
     features: jax.Array
     rows: jax.Array
-
-
-def sample_size(rows: int, features: int) -> int:
-    """Enough rows to get the Hessian right to about a third in every direction."""
-    wanted = max(4096, min(32 * features, 16384))
-    return rows if rows <= 1.25 * wanted or features == ANY_SIZE else wanted
 
 
 def measure_scales(problem: Problem) -> Scales:
@@ -108,16 +102,17 @@ def newton_step(
         if size < len(coef):
             chosen = _working_set(penalty, coef, grads, diagonal, size)
             penalty = on_features(penalty, coef, chosen)
-        block, weights, unsure = _sample(X, chosen, size, bends, scales.rows, key)
-        centre, features = jnp.zeros(size, coef.dtype), jnp.int32(size)
-        if intercept is not None:
-            # Minimising over the intercept first centres the features as the curvature weighs them.
-            centre = jnp.matmul(weights, block, precision="highest") / weights.sum()
-            block = block - centre[None]
+        total, unsure = sample_rows(X, chosen, size, bends, scales.rows, key)
+        mass, sums = total(lambda block, weights: (weights.sum(), weights @ block))
+        # Minimising over the intercept first centres the features as the curvature weighs them.
+        centre, features = jnp.zeros(size, coef.dtype) if intercept is None else sums / mass, jnp.int32(size)
+
+        def over_blocks(function: Callable[[jax.Array], jax.Array]) -> jax.Array:
+            return total(lambda block, weights: function((block - centre[None]) * jnp.sqrt(weights)[:, None]))
+
         # A feature that the sample missed gets the curvature that it may have in the other rows.
         usual = scales.features[chosen] * jnp.maximum(unsure, faint * bends.sum())
-        least = 16 * (eps * centre) ** 2 * weights.sum()
-        hessian = gram(block * jnp.sqrt(weights)[:, None], ridge, least, usual, judges)
+        hessian = gram(over_blocks, ridge, 16 * (eps * centre) ** 2 * mass, usual, judges)
 
     start, slope = coef[chosen], grads[chosen]
     grain = pending = jnp.zeros((), coef.dtype)
@@ -169,30 +164,3 @@ def _working_set(
     moves = jnp.abs(penalty.prox(coef - grads / diagonal, 1 / diagonal) - coef) * jnp.sqrt(diagonal)
     priority = jnp.where(moves > 0, moves, -1 / jnp.abs(grads))
     return jnp.sort(jax.lax.top_k(jnp.where(coef != 0, jnp.inf, priority), size)[1])
-
-
-def _sample(
-    X: Any, chosen: Any, size: int, bends: jax.Array, lengths: jax.Array, key: jax.Array
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Dense rows on the chosen features, and weights under which their Gram matrix estimates the Hessian.
-
-    A row's chance grows with its curvature and its scaled length, so that rare features are not missed. The
-    last result is the curvature of the rows that were left to chance.
-    """
-    count = sample_size(X.shape[0], size)
-    rows, weights, unsure = jnp.arange(count, dtype=jnp.int32), bends, jnp.zeros_like(bends[0])
-    if count < X.shape[0]:
-        totals = jnp.cumsum(bends * lengths)
-        spacing = totals[-1] / count
-        marks = (like(rows, bends) + jax.random.uniform(key, (count,), bends.dtype)) * spacing
-        rows = jnp.minimum(jnp.searchsorted(totals, marks, side="right"), X.shape[0] - 1)
-        weights = spacing / gather(lengths, rows)
-        unsure = jnp.sum(jnp.where(bends * lengths < 2 * spacing, bends, 0))
-        # A row that is sure to be drawn gets its exact weight, as those on a kink need.
-        draws = gather(jnp.zeros_like(bends).at[rows].add(1), rows)
-        weights = jnp.where(gather(bends, rows) >= 2 * weights, gather(bends, rows) / draws, weights)
-    if is_sparse(X):
-        return X.take(rows).dense_columns(jnp.arange(X.shape[1], dtype=jnp.int32)[chosen]), weights, unsure
-    block = X if count == X.shape[0] else gather(X, rows)
-    block = block if size == X.shape[1] else jnp.take(block, chosen, axis=1, mode="clip")
-    return block, weights, unsure

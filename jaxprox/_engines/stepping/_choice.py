@@ -1,5 +1,6 @@
 """Picks the fastest way to run an optimiser's epochs."""
 
+import warnings
 from collections.abc import Sequence
 
 import optax
@@ -33,6 +34,13 @@ def stepping_engine(
         raise ValueError(
             "`batch_size` must be 1 for a problem with a `prox_loss`, which is the prox of one example; got "
             f"{batch_size}."
+        )
+    shards = problem._shards
+    if shards and 1 < batch_size < problem._size and batch_size % shards.number:
+        warnings.warn(
+            f"`batch_size` is {batch_size}, but the rows lie on {shards.number} devices, so every batch must be "
+            f"sent between them. Make it a multiple of {shards.number}, and each device reads its own.",
+            stacklevel=3,
         )
     optimizer = trusting(optimizer)
     # Coarse products vanish in the noise of a minibatch, unless the method cancels that noise.

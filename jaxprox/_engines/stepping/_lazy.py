@@ -20,7 +20,6 @@ from jaxprox._hardware import platform_of
 from jaxprox._kernel import as_kernel
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import partial_jvp
-from jaxprox.data._arrays import is_sparse
 from jaxprox.data._sparse import SparseRows, gather
 from jaxprox.methods._base import method_of
 from jaxprox.methods._prox_rr import ProxRR
@@ -54,7 +53,7 @@ def can_be_lazy(
     problem: Problem, params: PyTree, optimizer: optax.GradientTransformation, partial: bool
 ) -> bool:
     method, loss = method_of(optimizer), problem._scored
-    if loss is None or not (loss.has_one_score and is_sparse(problem.data[0])):
+    if loss is None or not (loss.has_one_score and isinstance(problem.data[0], SparseRows)):
         return False
     if method is None or not has_plain_rate(method) or problem.data[0].rows is not None:
         return False

@@ -21,7 +21,9 @@ from jaxprox._kernel import as_kernel
 from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import columns, example, is_sparse, row_elements, spread_examples, take
-from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order
+from jaxprox.data._placement import take_own
+from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order, order_within
+from jaxprox.data._shards import Shards
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import method_of
 from jaxprox.methods._normal_map import NormalMap
@@ -80,7 +82,8 @@ class Steps(Engine):
             return self._step(problem, 1.0, carry, problem.data, step_keys[0])
 
         batches, rest, weight, rest_weight = self.schedule(problem, keys)
-        fetch = functools.partial(take, problem.data)
+        shards = self._shards(problem)
+        fetch = functools.partial(take_own, problem.data, shards) if shards else functools.partial(take, problem.data)
         block = _BLOCK_ELEMENTS // self._batch_elements(problem)
         if block < _MIN_BLOCK_STEPS or any(map(is_sparse, columns(problem.data))):
             block = 1
@@ -92,8 +95,9 @@ class Steps(Engine):
 
         Each batch's mean is weighted by its size, so that every example counts the same in an epoch.
         """
-        size = problem._size
-        batches, rest = epoch_order(self.sampling, keys.run, keys.batches, size, self.batch_size)
+        size, shards = problem._size, self._shards(problem)
+        order = functools.partial(order_within, shards) if shards else epoch_order
+        batches, rest = order(self.sampling, keys.run, keys.batches, size, self.batch_size)
         if not rest.size:
             return batches, rest, 1.0, 0.0
         steps = len(batches) + 1
@@ -108,6 +112,11 @@ class Steps(Engine):
             return False
         shared = self._is_full_batch(problem) or self.sampling == "cyclic"
         return shared or self._batch_elements(problem) <= min(trials, 32)
+
+    def _shards(self, problem: Problem) -> Shards | None:
+        """The shards of the rows, if each can give a batch an equal part. Otherwise rows must travel."""
+        shards = problem._shards
+        return shards if shards and self.batch_size % shards.number == 0 else None
 
     def _is_full_batch(self, problem: Problem) -> bool:
         distinct = self.sampling in (*WITHOUT_REPLACEMENT, "subsample")

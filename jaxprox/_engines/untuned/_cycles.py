@@ -320,4 +320,5 @@ def untuned_engine(problem: Problem, batch_size: int | None, sampling: str, mesh
         # Small batches need fewer passes near a sharp minimum, and large ones fewer steps in a valley.
         size = problem._size
         batch_size = math.ceil(min(1.5 * size**0.5, size / 256 if isinstance(problem.data, Stream) else size))
+        batch_size += -batch_size % (problem._shards.number if problem._shards else 1)
     return Untuned(problem._batch_size(batch_size), sampling, mesh)

@@ -1,0 +1,1 @@
+"""Implicit derivatives of the default solver's answers."""
