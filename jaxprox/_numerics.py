@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType
 
 from jaxprox._pytree import PyTree, Scalar
+from jaxprox._sharding import mesh_of
 
 
 def as_inexact(leaf: Any) -> jax.Array:
@@ -108,7 +110,10 @@ def as_real(value: Scalar, x: PyTree) -> jax.Array:
 def length(x: PyTree) -> jax.Array:
     """The Euclidean norm of a tree, also where its squares overflow or underflow. Its gradient at 0 is 0."""
     leaves = jax.tree.leaves(widen(x))
-    squares = total([jnp.vdot(leaf, leaf, precision="highest").real for leaf in leaves], x)
+    if mesh_of(x, AxisType.Explicit, AxisType.Auto) is None:
+        squares = total([jnp.vdot(leaf, leaf, precision="highest").real for leaf in leaves], x)
+    else:  # A dot product is faster, but would gather a leaf to flatten it.
+        squares = inner(leaves, leaves)
     info = jnp.finfo(jnp.float32 if epsilon(leaves) > 1e-10 else jnp.float64)
     floor = float(info.tiny) / float(info.eps) ** 2
 

@@ -1,5 +1,7 @@
 """Measures of zeros and of rank."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,8 @@ import numpy as np
 from jaxprox._checks import check_nonnegative_scalar
 from jaxprox._numerics import as_real, epsilon, norm, real_dtype, widen
 from jaxprox._pytree import PyTree, Scalar
+from jaxprox._sharding import on_any_mesh
+from jaxprox.prox._core._portable import portable
 
 
 def sparsity(params: PyTree) -> jax.Array:
@@ -41,13 +45,18 @@ def rank(matrix: jax.Array, *, tolerance: Scalar | None = None) -> jax.Array:
             f"`matrix` must be one array with two axes, got shape {jax.tree.map(np.shape, matrix)}. Pick a "
             "leaf, or reshape it."
         )
+    if tolerance is not None:
+        check_nonnegative_scalar("tolerance", tolerance)
+    return _count_above(tolerance, matrix)
+
+
+@portable
+def _count_above(tolerance: Scalar | None, matrix: jax.Array) -> jax.Array:
     wide = widen(matrix)
     values = jnp.linalg.svd(wide, compute_uv=False)
     if tolerance is None:
         # A bound that grows with the number of rows would, in float32, swallow real directions of tall data.
         tolerance = (8 * epsilon(wide) + epsilon(matrix) / 2) * norm(wide)
-    else:
-        check_nonnegative_scalar("tolerance", tolerance)
     return jnp.where(jnp.all(jnp.isfinite(wide)), jnp.sum(values > as_real(tolerance, wide)), -1)
 
 
@@ -71,5 +80,10 @@ def identification_epoch(iterates: PyTree) -> jax.Array:
             "`iterates` must hold arrays with a common leading axis of epochs, as `Result.history` does; got "
             f"shapes {[leaf.shape for leaf in leaves]}."
         )
+    return _last_change(leaves)
+
+
+@functools.partial(on_any_mesh, like=0)
+def _last_change(leaves: list[jax.Array]) -> jax.Array:
     differs = jnp.stack([jnp.any(leaf != leaf[-1:], axis=tuple(range(1, leaf.ndim))) for leaf in leaves])
     return jnp.max(jnp.where(differs.any(0), jnp.arange(1, differs.shape[1] + 1), 0))

@@ -14,6 +14,7 @@ import optax
 from jaxprox._checks import check_inexact, check_nonnegative, check_scalar
 from jaxprox._numerics import widen
 from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace
+from jaxprox._sharding import placed_like
 from jaxprox.methods._landing import updates_towards
 from jaxprox.methods._loading import is_unstarted, restarted
 from jaxprox.prox import Regularizer
@@ -80,7 +81,7 @@ def _init(method: Method, params: PyTree) -> Any:
         seen.append((method, params))
     if (stand_in := _stand_in.get()) is not None:
         return stand_in.init(params)
-    return method.start(params)
+    return placed_like(method.start(params), params)
 
 
 def _update(
@@ -96,7 +97,7 @@ def _update(
     if not method.trusts_params:
         state = method.adopt(state, params)
     target, state = method.step(updates, state, params, **extra)
-    return updates_towards(target, params, method.regularizer), state
+    return placed_like((updates_towards(target, params, method.regularizer), state), params)
 
 
 def as_transformation(name: str, optimizer: Any) -> optax.GradientTransformationExtraArgs:

@@ -60,8 +60,8 @@ class Incremental(Method):
         check_regularizer("prox_loss", term)
         point, residual = constrained_prox(
             term,
-            self.regularizer if self.variant == "conditional" else Zero(),
             add_scaled(params, -rate_at(self.learning_rate, state.epoch), grads),
+            self.regularizer if self.variant == "conditional" else Zero(),
             rate_at(self.prox_step, state.epoch),
             rate_at(self.tolerance, state.epoch),
             self.max_iterations,

@@ -11,6 +11,7 @@ from jaxprox._checks import check_inexact, check_positive, check_scalar, check_v
 from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, real_dtype, subtract
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import Rate, check_rate, rate_at, zero_count
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer, check_regularizer
 from jaxprox.prox._sums._pieces import all_terms
 from jaxprox.prox._sums._term import Term
@@ -46,6 +47,11 @@ def _init(link: Link, params: PyTree) -> MultipliersState:
     check_inexact("params", params)
     if (seen := _witness.get()) is not None:
         seen.append((link, params))
+    return _start(link, params)
+
+
+@portable
+def _start(link: Link, params: PyTree) -> MultipliersState:
     # `optax.tree_map_params` passes a placeholder without leaves.
     terms = all_terms(link.regularizer, params) if jax.tree.leaves(params) else []
     zeros = [jax.tree.map(jnp.zeros_like, jax.eval_shape(term.residuals, params)) for term in terms]
@@ -59,6 +65,13 @@ def _update(
         raise ValueError(
             "`multipliers` needs `params` for its term. Call `optimizer.update(grads, state, params)`."
         )
+    return _step(link, params, updates, state)
+
+
+@portable
+def _step(
+    link: Link, params: PyTree, updates: PyTree, state: MultipliersState
+) -> tuple[PyTree, MultipliersState]:
     rate, smoothing = rate_at(link.learning_rate, state.count), as_real(link.smoothing, params)
     grads, new = updates, [state.multipliers[:0]]
     for term, old in zip(*link.unpack(state, params), strict=True):

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxprox._checks import is_traced
 from jaxprox._numerics import add_scaled, as_real, inner, norm, ratio, safe_sqrt, scaled, select
 from jaxprox._pytree import PyTree, Scalar
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer, nested
 from jaxprox.prox._custom import Iterative
 from jaxprox.prox._elementwise import Zero
@@ -15,8 +16,9 @@ from jaxprox.prox._routines._descent import attainable
 from jaxprox.prox._routines._dykstra import repeat, sweep
 
 
+@portable
 def constrained_prox(
-    term: Regularizer, constraint: Regularizer, x: PyTree, step: Scalar, tolerance: Scalar, iterations: Scalar
+    term: Regularizer, x: PyTree, constraint: Regularizer, step: Scalar, tolerance: Scalar, iterations: Scalar
 ) -> tuple[PyTree, jax.Array]:
     """Minimises `step * term(y) + ‖y - x‖² / 2` over a convex set. `x` is in its working dtypes.
 

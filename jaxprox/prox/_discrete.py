@@ -13,6 +13,7 @@ from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.prox._core._elementwise import ElementwiseSet
 from jaxprox.prox._core._fields import map_leaves, store_array
 from jaxprox.prox._core._operator import Set
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import check_real, zeros_like
 from jaxprox.prox._elementwise import magnitude
 from jaxprox.prox._groups import axes_of
@@ -122,6 +123,7 @@ class Grid(ElementwiseSet):
 
 
 @jax.jit
+@portable
 def _nearest(values: jax.Array, x: jax.Array) -> jax.Array:
     values = jnp.sort(values)
     borders = values[:-1] / 2 + values[1:] / 2

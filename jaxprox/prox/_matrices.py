@@ -17,6 +17,7 @@ from jaxprox._numerics import epsilon, length, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.prox._core._fields import per_leaf
 from jaxprox.prox._core._operator import Operator, Set, value_near
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper
 from jaxprox.prox._elementwise import L1, ElasticNet
 from jaxprox.prox._nonconvex import Even
@@ -140,6 +141,7 @@ class SingularValues(Wrapper, _Spectral):
 
 
 @jax.jit
+@portable
 def _rounded_value(spectral: SingularValues, x: PyTree) -> jax.Array:
     """The value, allowing for rounding: it gives a matrix of low rank tiny singular values, not zeros."""
     terms = []

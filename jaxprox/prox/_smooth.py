@@ -12,6 +12,7 @@ from jaxprox._pytree import PyTree, Scalar
 from jaxprox.prox._core._elementwise import Elementwise
 from jaxprox.prox._core._fields import check_columns, store_array
 from jaxprox.prox._core._operator import Operator
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Traits
 from jaxprox.prox._elementwise import direction, magnitude, with_magnitude
 from jaxprox.prox._routines._spectral import dot, guarded
@@ -173,6 +174,7 @@ class LogDet(Operator):
 
 
 @jax.jit
+@portable
 def _log_barrier(strength: Scalar, matrix: jax.Array) -> jax.Array:
     rounding, matrix = 2 * epsilon(matrix), widen(matrix)
     slack = (rounding + 256 * epsilon(matrix)) * length(matrix)

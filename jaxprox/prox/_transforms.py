@@ -14,6 +14,7 @@ from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._fields import check_columns, map_leaves, store_array
 from jaxprox.prox._core._operator import value_near
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Traits, Wrapper, check_convex
 from jaxprox.prox._groups import Axis, as_axes, axes_of
 from jaxprox.prox._routines._spectral import dot
@@ -50,12 +51,18 @@ class AlongAxis(Wrapper):
         stack = moved.reshape(int(np.prod(moved.shape[:split])), *moved.shape[split:])
         return stack, lambda new: jnp.moveaxis(new.reshape(moved.shape), last, axes)
 
+    @portable
     def value(self, x: PyTree) -> jax.Array:
         return total(
             [jax.vmap(self.regularizer.value)(self._slices(leaf)[0]) for leaf in jax.tree.leaves(x)], x
         )
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
+        check_nonnegative("step", step)
+        return self._prox(x, step)
+
+    @portable
+    def _prox(self, x: PyTree, step: Scalar) -> PyTree:
         def apply(leaf: jax.Array, step: jax.Array) -> jax.Array:
             stack, restore = self._slices(leaf)
             steps, mapped = (self._slices(step)[0], 0) if step.ndim else (step, None)
@@ -63,6 +70,7 @@ class AlongAxis(Wrapper):
 
         return cast_like(map_leaves(apply, x, step=step), x)
 
+    @portable
     def subgradient(self, x: PyTree) -> PyTree:
         def apply(leaf: jax.Array) -> jax.Array:
             stack, restore = self._slices(leaf)
@@ -116,17 +124,23 @@ class Rotated(Wrapper):
         back = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), back)
         return back, sound & jnp.all(ravel(new)[0] == before)
 
+    @portable
     def value(self, x: PyTree) -> jax.Array:
         slack = (2 * epsilon(x) + 32 * epsilon(widen(x))) * length(x)
         return total(value_near(self.regularizer, self._forward(widen(x)), slack), x)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         check_nonnegative_scalar("step", step)
+        return self._prox(x, step)
+
+    @portable
+    def _prox(self, x: PyTree, step: Scalar) -> PyTree:
         back, same = self._through(lambda coefficients: self.regularizer.prox(coefficients, step), x)
         return cast_like(
             jax.tree.map(lambda new, old: with_value(new, jnp.where(same, old, new)), back, widen(x)), x
         )
 
+    @portable
     def subgradient(self, x: PyTree) -> PyTree:
         return cast_like(self._through(self.regularizer.subgradient, x)[0], x)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxprox._checks import check_nonnegative
 from jaxprox._numerics import as_inexact, cast_like, total
 from jaxprox._pytree import PyTree, Scalar
+from jaxprox._sharding import placed_like
 from jaxprox.prox._core._fields import map_leaves
 from jaxprox.prox._core._regularizer import Regularizer, Traits, check_real, indicator
 
@@ -37,10 +38,10 @@ class Elementwise(Regularizer):
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         check_nonnegative("step", step)
-        return cast_like(self._map(self._prox, x, step=step), x)
+        return placed_like(cast_like(self._map(self._prox, x, step=step), x), x)
 
     def subgradient(self, x: PyTree) -> PyTree:
-        return cast_like(self._map(self._subgradient, x), x)
+        return placed_like(cast_like(self._map(self._subgradient, x), x), x)
 
     @property
     def weak_convexity(self) -> Scalar:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxprox._checks import check_values, is_traced
 from jaxprox._numerics import real_dtype, widen, working_dtype
 from jaxprox._pytree import PyTree
+from jaxprox._sharding import typed_like
 from jaxprox.prox._core._regularizer import Regularizer
 
 
@@ -77,12 +78,13 @@ def spread(name: str, value: PyTree, x: PyTree) -> list[jax.Array]:
             )
         array = jnp.asarray(one).astype(working_dtype(leaf) if jnp.iscomplexobj(one) else real_dtype(leaf))
         try:
-            arrays.append(jnp.broadcast_to(array, np.shape(leaf)) if array.ndim else array)
+            array = jnp.broadcast_to(array, np.shape(leaf)) if array.ndim else array
         except ValueError as error:
             raise ValueError(
                 f"`{name}` has shape {array.shape}, which does not broadcast to the parameters' shape "
                 f"{np.shape(leaf)}. Pass a scalar, or an array of that shape."
             ) from error
+        arrays.append(typed_like(array, leaf) if array.ndim else array)
     return arrays
 
 

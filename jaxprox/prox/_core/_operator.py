@@ -20,6 +20,7 @@ from jaxprox._numerics import (
 )
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import with_value
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer, Traits, check_real, indicator, zeros_like
 
 
@@ -52,11 +53,11 @@ class Operator(Regularizer):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         check_nonnegative_scalar("step", step)
         self._check(x)
-        return x if _is_empty(x) else _compiled_map(self, "_prox", x, step)
+        return x if _is_empty(x) else _compiled_map(self, x, step, member="_prox")
 
     def subgradient(self, x: PyTree) -> PyTree:
         self._check(x)
-        return x if _is_empty(x) else _compiled_map(self, "_subgradient", x)
+        return x if _is_empty(x) else _compiled_map(self, x, member="_subgradient")
 
     @property
     def weak_convexity(self) -> Scalar:
@@ -68,12 +69,14 @@ class Operator(Regularizer):
 
 
 @jax.jit
+@portable
 def _compiled_value(operator: Operator, x: PyTree) -> jax.Array:
     return total(operator._value(ravel(x)[0] if operator._as_vector else widen(x)), x)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _compiled_map(operator: Operator, member: str, x: PyTree, *steps: Scalar) -> PyTree:
+@functools.partial(jax.jit, static_argnames="member")
+@portable
+def _compiled_map(operator: Operator, x: PyTree, *steps: Scalar, member: str) -> PyTree:
     inner, restore = ravel(x) if operator._as_vector else (widen(x), lambda tree: tree)
     return cast_like(restore(getattr(operator, member)(inner, *(as_real(step, x) for step in steps))), x)
 
@@ -110,6 +113,7 @@ class Set(Operator):
 
 
 @jax.jit
+@portable
 def _membership(region: Set, x: PyTree) -> jax.Array:
     region = jax.lax.stop_gradient(region)
     distance = length(jax.tree.map(jnp.subtract, widen(x), region.prox(widen(x), 1.0)))

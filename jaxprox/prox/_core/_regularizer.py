@@ -12,6 +12,7 @@ import numpy as np
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
 from jaxprox._numerics import as_inexact, total
 from jaxprox._pytree import Node, PyTree, Scalar, replace
+from jaxprox._sharding import placed_like
 
 
 class Traits(NamedTuple):
@@ -193,4 +194,4 @@ def indicator(inside: PyTree, x: PyTree) -> jax.Array:
 
 def zeros_like(x: PyTree) -> PyTree:
     """The subgradient of a set."""
-    return jax.tree.map(lambda leaf: jnp.zeros_like(as_inexact(leaf)), x)
+    return placed_like(jax.tree.map(lambda leaf: jnp.zeros_like(as_inexact(leaf)), x), x)

@@ -20,6 +20,7 @@ from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, total, wide
 from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.prox._calculus import PlusLinear, Scaled
 from jaxprox.prox._core._fields import map_leaves
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper, nested, shared_traits, zeros_like
 from jaxprox.prox._custom import Iterative
 from jaxprox.prox._discrete import KSparse, NMSparse
@@ -166,6 +167,10 @@ class WithinPlane(Wrapper):
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         check_nonnegative_scalar("step", step)
+        return self._prox(x, step)
+
+    @portable
+    def _prox(self, x: PyTree, step: Scalar) -> PyTree:
         seen, pull = self.term.linearize(x)
         plane = replace(self.plane, a=pull(ravel(seen)[1](self.plane._normal(seen))))
         region = replace(Intersection([Zero()]), sets=(*self.intervals, plane))

@@ -33,6 +33,7 @@ from jaxprox._numerics import (
 )
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import scale_derivative, with_value
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._routines._dykstra import default_accuracy, repeat, with_derivatives
 from jaxprox.prox._sums._pieces import Split
 from jaxprox.prox._sums._term import leeway, rough_slopes, shift
@@ -129,8 +130,9 @@ class _Dual(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnames="limit")
+@portable
 def dual_prox(
-    parts: Split, x: PyTree, step: jax.Array, tolerance: Scalar | None, limit: int
+    parts: Split, x: PyTree, step: jax.Array, tolerance: Scalar | None, *, limit: int
 ) -> tuple[PyTree, jax.Array]:
     """The prox at `x`, which is in its working dtypes, and whether it reached the tolerance."""
     terms, at = lax.stop_gradient((parts.terms, x))

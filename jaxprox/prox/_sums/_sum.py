@@ -13,6 +13,7 @@ from jaxprox._checks import check_finite, check_nonnegative_scalar, is_traced
 from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, total, widen
 from jaxprox._pytree import Node, PyTree, Scalar, static
 from jaxprox.prox._core._fields import check_columns
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import (
     Regularizer,
     Tolerant,
@@ -60,7 +61,7 @@ class Splittable(Compound, Tolerant):
         tolerance = next((part.tolerance for part in sums if part.tolerance is not None), None)
         limits = (part.max_iterations for part in sums if part.max_iterations != Tolerant.max_iterations)
         limit = next(limits, self.max_iterations)
-        point, reached = dual_prox(parts, widen(x), as_real(step, x), tolerance, limit)
+        point, reached = dual_prox(parts, widen(x), as_real(step, x), tolerance, limit=limit)
         if not (is_traced(reached) or reached or self._strict):
             warnings.warn(
                 f"The prox of this {type(self).__name__} is short of its tolerance after {limit:,} steps. "
@@ -80,11 +81,13 @@ class Splittable(Compound, Tolerant):
 
 
 @jax.jit
+@portable
 def _value(parts: Split, x: PyTree) -> jax.Array:
     return total([parts.base.value(x), *(term.value(x) for term in parts.terms)], x)
 
 
 @jax.jit
+@portable
 def _subgradient(parts: Split, x: PyTree) -> PyTree:
     slopes = parts.base.subgradient(widen(x))
     for term in parts.terms:

@@ -32,6 +32,7 @@ from jaxprox._numerics import (
 )
 from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace, static
 from jaxprox._tracing import trace_open, with_value
+from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer
 
 Linear = Callable[[PyTree], PyTree]
@@ -69,6 +70,7 @@ class Term(Node):
         """The term of `view(x)`. By default the view must not stretch."""
         return replace(self, function=_Chain(hide_functions((view, self.function))), **changes)
 
+    @portable
     def residuals(self, x: PyTree) -> PyTree:
         return widen(self.function(widen(x)))
 
