@@ -17,13 +17,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprox._explicit import Adapt, with_automatic_axes
 from jaxprox._hardware import full_precision, platform_of, traced_for
 from jaxprox._pytree import Function
 
 # A function that its own trace refers to never dies, so there is also a plain limit.
 _MAX_ENTRIES = 64
 _entries: OrderedDict[Any, tuple[Callable[..., Any], list[Any]]] = OrderedDict()
-_rebuild: contextvars.ContextVar[Callable[[list[Any]], Any]] = contextvars.ContextVar("rebuild")
+_rebuild: contextvars.ContextVar[Callable[..., Any]] = contextvars.ContextVar("rebuild")
 
 
 class Effort(enum.Flag):
@@ -53,8 +54,9 @@ def _hold(thing: Any, key: Any) -> Any:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static.
 
-    It is traced at full precision, and for the platform that its arrays are on. The keyword `effort` is not
-    passed on. It says how hard XLA tries, and must be `FULL` under another `jit`.
+    It is traced at full precision, for the platform that its arrays are on, and with any mesh's axes made
+    automatic. The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` under
+    another `jit`.
     """
 
     @functools.wraps(function)
@@ -73,8 +75,9 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         if len(_entries) > _MAX_ENTRIES:
             _entries.popitem(last=False)
 
-        def rebuild(arrays: list[Any]) -> Any:
-            return jax.tree.unflatten(structure, [fixed.get(i, array) for i, array in enumerate(arrays)])
+        def rebuild(arrays: list[Any], adapt: Adapt) -> Any:
+            own = {i: Function(adapt(f.function)) for i, f in fixed.items() if isinstance(f, Function)}
+            return jax.tree.unflatten(structure, (dict(enumerate(arrays)) | fixed | own).values())
 
         token = _rebuild.set(rebuild)
         try:
@@ -85,13 +88,25 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def result_shapes(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """What `compiled(function)` would return, as shapes. The arguments may hold shapes in place of arrays."""
+    leaves, structure = jax.tree.flatten(args)
+    wanted = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.ShapeDtypeStruct)}
+
+    def call(arrays: dict[int, Any]) -> Any:
+        filled = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | arrays).values())
+        return compiled(function)(*filled, **options)
+
+    return jax.eval_shape(call, wanted)
+
+
 def _jit(function: Callable[..., Any], options: dict[str, Any], platform: str) -> Callable[..., Any]:
     options = dict(options)
     effort = options.pop("effort", Effort.FULL)
 
     def jaxprox_solve(arrays: list[Any]) -> Any:
         with full_precision(), traced_for(platform):
-            return function(*_rebuild.get()(arrays), **options)
+            return with_automatic_axes(lambda *given: function(*_rebuild.get()(*given), **options), arrays)
 
     return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort) if platform == "cpu" else None)
 

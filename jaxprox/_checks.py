@@ -89,7 +89,9 @@ def check_finite(name: str, tree: PyTree) -> None:
             continue
         parts = [((0,) * np.ndim(leaf), leaf)]
         if is_spread(leaf):  # it may not fit on one host, and may be partly in another process
-            parts = [(tuple(span.start or 0 for span in one.index), one.data) for one in leaf.addressable_shards]
+            parts = [
+                (tuple(span.start or 0 for span in one.index), one.data) for one in leaf.addressable_shards
+            ]
         for corner, part in parts:
             finite = np.isfinite(np.asarray(part))
             if not finite.all():

@@ -24,7 +24,7 @@ def full_precision() -> Iterator[None]:
 
 def user_precision() -> str | None:
     """The precision of products that is set where this is called."""
-    return jax.config.jax_default_matmul_precision
+    return jax.default_matmul_precision.value
 
 
 def platform_of(tree: PyTree = None) -> str:
@@ -34,8 +34,9 @@ def platform_of(tree: PyTree = None) -> str:
     """
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
-            return next(iter(leaf.sharding.device_set)).platform
-    device = _traced_for.get() or jax.config.jax_default_device or jax.default_backend()
+            device: Any = next(iter(leaf.sharding.device_set))
+            return device.platform
+    device = _traced_for.get() or jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
 
 

@@ -75,7 +75,9 @@ def test_a_path_converges(accelerator):
     path = jp.regularization_path(jp.problems.linear_model(X, Y, "squared"), ZEROS, jp.prox.L1, 4, tol=1e-6)
     assert (path.status == jp.Status.CONVERGED).all()
     np.testing.assert_allclose(path.strengths[0], np.abs(squares(ZEROS)).max(), rtol=2e-6)
-    assert all(residual(w, squares, float(s)) < 2e-6 for w, s in zip(path.params, path.strengths, strict=True))
+    assert all(
+        residual(w, squares, float(s)) < 2e-6 for w, s in zip(path.params, path.strengths, strict=True)
+    )
 
 
 @pytest.mark.parametrize("own", [False, slow(True)], ids=["linear", "own"])

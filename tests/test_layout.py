@@ -9,7 +9,7 @@ import jaxprox
 
 ROOT = pathlib.Path(jaxprox.__file__).parent
 LAYERS = """
-    _pytree _checks _hardware _sharding _numerics _tracing _kernel _cache _moved
+    _pytree _checks _hardware _sharding _numerics _tracing _linear_map _kernel _explicit _cache _moved
     prox._routines prox._core prox
     methods schedules data problems measures
     _engines._base _engines.stepping _engines.untuned _engines.default _engines
@@ -23,6 +23,7 @@ INTERFACE = {
     "problems": {
         *("_scored", "_kinked", "_size", "_batch_size", "_sampled"),
         *("_batch_loss", "_example_regularizer", "_full_loss", "_is_random", "_aux_scalars"),
+        *("_shards", "_placed"),
     },
     "data": {"_evaluation_sample"},
 }

@@ -165,4 +165,6 @@ def transposed_times(X: Any, other: jax.Array) -> jax.Array:
 
 def changed(X: Any, function: Callable[..., jax.Array], *per_column: jax.Array) -> Any:
     """A dense or a sparse matrix with `function(entry, *numbers of its column)` for each stored entry."""
-    return X.changed(function, *per_column) if is_sparse(X) else function(X, *(one[None] for one in per_column))
+    return (
+        X.changed(function, *per_column) if is_sparse(X) else function(X, *(one[None] for one in per_column))
+    )

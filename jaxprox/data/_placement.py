@@ -53,7 +53,9 @@ def shard_rows(data: PyTree, mesh: Mesh) -> PyTree:
     devices, sharding = mesh.local_devices, NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
     def everyones(array: Any) -> np.ndarray:
-        return multihost_utils.process_allgather(np.array(array)) if mesh.is_multi_process else np.array([array])
+        return (
+            multihost_utils.process_allgather(np.array(array)) if mesh.is_multi_process else np.array([array])
+        )
 
     counts = everyones([next(iter(arrays.values())).shape[0], len(devices)])
     share = int(counts[0, 0] // counts[0, 1])
@@ -107,7 +109,7 @@ def find_shards(data: PyTree, axes: tuple[str, ...] = ()) -> Shards | None:
         return None
     if mesh.explicit_axes or not is_traced(column):
         sharding: Any = (jax.typeof(column) if is_traced(column) else column).sharding
-        first, *others = (*sharding.spec, None)
+        first, *others = [*sharding.spec] or [None]
         axes = () if first is None or any(others) else (first,) if isinstance(first, str) else tuple(first)
     if not set(axes) <= set(mesh.axis_names):
         return None
@@ -137,7 +139,11 @@ def gathered(array: Any) -> Any:
     """A concrete array that is on several devices as a NumPy array, in every process."""
     if not is_spread(array):
         return array
-    return np.asarray(array) if array.is_fully_addressable else multihost_utils.process_allgather(array, tiled=True)
+    return (
+        np.asarray(array)
+        if array.is_fully_addressable
+        else multihost_utils.process_allgather(array, tiled=True)
+    )
 
 
 def take_own(data: PyTree, shards: Shards, indices: jax.Array) -> PyTree:
@@ -153,4 +159,6 @@ def take_own(data: PyTree, shards: Shards, indices: jax.Array) -> PyTree:
 
 def pieces_of(data: PyTree) -> PyTree:
     """The data in the form that `Shards.map` splits into ordinary data."""
-    return jax.tree.map(lambda one: one.stored if isinstance(one, ShardedMatrix) else one, data, is_leaf=is_sparse)
+    return jax.tree.map(
+        lambda one: one.stored if isinstance(one, ShardedMatrix) else one, data, is_leaf=is_sparse
+    )

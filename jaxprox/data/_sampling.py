@@ -58,10 +58,10 @@ def order_within(
     """An `epoch_order` in which each device shuffles its own rows, and gives every batch an equal part."""
 
     def order(_: None, *keys: jax.Array) -> tuple[jax.Array, jax.Array]:
-        run_key, epoch_key = (jax.random.fold_in(key, shards.index()) for key in keys)
+        run_key, epoch_key = (jax.random.fold_in(key, shards.position()) for key in keys)
         share, part = size // shards.number, batch_size // shards.number
         batches, rest = epoch_order(sampling, run_key, epoch_key, share, part)
-        return batches.T + share * shards.index(), rest + share * shards.index()
+        return batches.T + share * shards.position(), rest + share * shards.position()
 
     batches, rest = shards.map(order, None, run_key, epoch_key)
     return batches.T, rest

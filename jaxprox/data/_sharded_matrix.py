@@ -5,15 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from jaxprox._pytree import Node, PyTree, replace, static
+from jaxprox.data._blocks import Blocks
 from jaxprox.data._shards import Shards
-from jaxprox.data._sparse import SparseRows, add_at, add_tiles, check_product, gather, tile_products
-
-# A device reads its rows in this many blocks, so that whatever it computes from them is small.
-_BLOCKS = 32
-_SAMPLE_BLOCK = 256
+from jaxprox.data._sparse import SparseRows, check_product
 
 
 class ShardedMatrix(Node):
@@ -24,7 +22,7 @@ class ShardedMatrix(Node):
             be a dense array, of which no rows are selected.
         height: The number of stored rows.
         own: Whether `rows` is split over the devices too, so that each selects from its own.
-        changes: What `changed` has asked for. It is applied as a block is read.
+        changes: What `changed` has asked for. They are applied as `Blocks` reads.
     """
 
     stored: Any
@@ -41,7 +39,22 @@ class ShardedMatrix(Node):
 
     @property
     def shards(self) -> Shards:
-        return Shards(jax.typeof(jax.tree.leaves(self.stored)[0]).sharding.mesh, self.axes)
+        mesh = jax.typeof(jax.tree.leaves(self.stored)[0]).sharding.mesh
+        if not set(self.axes) <= set(mesh.axis_names):
+            raise ValueError(
+                "`data` has a sparse matrix that was moved off its mesh. Call `shard_rows` again."
+            )
+        return Shards(mesh, self.axes)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle names no devices, so it holds the matrix as one."""
+        joined, count = jax.device_get(self.stored), self.shards.number
+        devices, tiles = np.arange(count, dtype=np.int32)[:, None], len(joined.values) // count
+        starts = joined.starts.reshape(count, -1) + tiles * devices
+        owners = joined.owners.reshape(count, -1) + self.height // count * devices
+        starts = np.append(starts[:, :-1], starts[-1, -1])
+        arrays = jax.device_put((joined.columns, joined.values.astype(self.dtype), starts, owners.ravel()))
+        return SparseRows, (*arrays, self.rows, joined.features, False)
 
     def astype(self, dtype: Any) -> "ShardedMatrix":
         return replace(self, dtype=jnp.dtype(dtype))
@@ -60,101 +73,36 @@ class ShardedMatrix(Node):
 
     def __matmul__(self, other: Any) -> jax.Array:
         shards, other = self.shards, check_product(self, other)
+        share, dtype = self.height // shards.number, self.dtype
         if self.rows is None:
-            return shards.map(self._times, self.stored, self.changes, other)
+            return shards.map(lambda X, c, v: Blocks(X, c, dtype).times(v), self.stored, self.changes, other)
         if self.own:
-            return shards.map(lambda part, v: self._select(*part) @ v, (self.stored, self.rows), other)
+            return shards.map(
+                lambda part, v: part[0].take(part[1] % share) @ v, (self.stored, self.rows), other
+            )
 
-        def some(piece: SparseRows, rows: jax.Array, other: jax.Array) -> jax.Array:
-            return self._where_held(rows, self._select(piece, rows) @ other)
+        def where_held(X: SparseRows, rows: jax.Array, other: jax.Array) -> jax.Array:
+            held = rows // share == shards.position().astype(rows.dtype)
+            return jnp.where(held.reshape(-1, *[1] * (other.ndim - 1)), X.take(rows % share) @ other, 0)
 
-        return shards.sum(some, self.stored, self.rows, other)
+        return shards.sum(where_held, self.stored, self.rows, other)
 
     def transposed_times(self, other: jax.Array) -> jax.Array:
         if self.rows is None:
-            return self.shards.sum(self._transposed_times, (self.stored, other), self.changes)
+            return self._add_up(Blocks.transposed_times, other)
         zeros = jnp.zeros((self.shape[1], *other.shape[1:]), other.dtype)
         return jax.vjp(self.__matmul__, zeros)[1](other)[0]
 
     def sum_over_sample(
         self, function: Callable[..., PyTree], rows: jax.Array, weights: jax.Array, chosen: jax.Array
     ) -> PyTree:
-        """The sum of `function(X[some rows][:, chosen], their weights)`. Each device has `rows` of its own."""
+        """As for `Blocks`. Each device's part of `rows` counts from its own first."""
+        return self._add_up(
+            lambda X, own: X.sum_over_sample(function, own[0], own[1], chosen), (rows, weights)
+        )
 
-        def add_up(part: tuple[Any, ...], changes: tuple[Partial, ...], chosen: jax.Array) -> PyTree:
-            piece, *sample = part
-            size = min(len(sample[0]), _SAMPLE_BLOCK)
-            blocks = [jnp.pad(one, (0, -len(one) % size)).reshape(-1, size) for one in sample]
+    def _add_up(self, function: Callable[[Blocks, PyTree], PyTree], split: PyTree) -> PyTree:
+        def term(part: tuple[Any, PyTree], changes: tuple[Partial, ...]) -> PyTree:
+            return function(Blocks(part[0], changes, self.dtype), part[1])
 
-            def term(rows: jax.Array, weights: jax.Array) -> PyTree:
-                if isinstance(piece, SparseRows):
-                    block = piece.take(rows).dense_columns(chosen)
-                else:
-                    block = gather(piece, rows if len(chosen) == piece.shape[1] else (rows[:, None], chosen[None]))
-                return function(self._read(block, changes, lambda vector: vector[chosen][None]), weights)
-
-            def add(total: PyTree, block: list[jax.Array]) -> tuple[PyTree, None]:
-                return jax.tree.map(jnp.add, total, term(*block)), None
-
-            shapes = jax.eval_shape(term, blocks[0][0], blocks[1][0])
-            return jax.lax.scan(add, jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes), blocks)[0]
-
-        return self.shards.sum(add_up, (self.stored, rows, weights), self.changes, chosen)
-
-    # The rest runs on each device, whose part of `stored` is the `piece`.
-
-    def _select(self, piece: SparseRows, rows: jax.Array) -> SparseRows:
-        return piece.take(rows % piece.shape[0])
-
-    def _where_held(self, rows: jax.Array, values: jax.Array) -> jax.Array:
-        held = rows // (self.height // self.shards.number) == self.shards.index().astype(rows.dtype)
-        return jnp.where(held.reshape(-1, *[1] * (values.ndim - 1)), values, 0)
-
-    def _times(self, piece: Any, changes: tuple[Partial, ...], other: jax.Array) -> jax.Array:
-        def add(total: jax.Array, values: jax.Array, columns: Any, place: jax.Array) -> jax.Array:
-            if columns is not None:
-                return add_at(total, place, tile_products(columns, values, other))
-            return jax.lax.dynamic_update_slice_in_dim(total, values @ other, place, 0)
-
-        return self._fold(piece, changes, add, jnp.zeros((piece.shape[0], *other.shape[1:]), other.dtype))
-
-    def _transposed_times(self, part: tuple[Any, jax.Array], changes: tuple[Partial, ...]) -> jax.Array:
-        piece, other = part
-
-        def add(total: jax.Array, values: jax.Array, columns: Any, place: jax.Array) -> jax.Array:
-            if columns is not None:
-                return add_tiles(total, columns, values, gather(other, place))
-            return total + (jax.lax.dynamic_slice_in_dim(other, place, len(values)).T @ values).T
-
-        return self._fold(piece, changes, add, jnp.zeros((piece.shape[1], *other.shape[1:]), other.dtype))
-
-    def _fold(
-        self, piece: Any, changes: tuple[Partial, ...], function: Callable[..., jax.Array], total: jax.Array
-    ) -> jax.Array:
-        """Folds `function(total, values, columns, rows)` over blocks of tiles, or of dense rows.
-
-        A dense block has no `columns`, and `rows` is its first.
-        """
-        sparse = isinstance(piece, SparseRows)
-        length = len(piece.values if sparse else piece)
-
-        def visit(total: jax.Array, start: jax.Array, size: int) -> jax.Array:
-            block = jax.tree.map(
-                lambda array: jax.lax.dynamic_slice_in_dim(array, start, size),
-                (piece.values, piece.columns, piece.owners) if sparse else piece,
-            )
-            values, columns, rows = block if sparse else (block, None, start)
-            values = self._read(values, changes, lambda v: gather(v, columns) if sparse else v[None])
-            return function(total, values, columns, rows)
-
-        # Without the checkpoint, a derivative would keep every block.
-        visit, size = jax.checkpoint(visit, prevent_cse=False, static_argnums=(2,)), -(-length // _BLOCKS)
-        starts = jnp.arange(length // size, dtype=jnp.int32) * size
-        total = jax.lax.scan(lambda total, start: (visit(total, start, size), None), total, starts)[0]
-        return visit(total, starts[-1] + size, length % size) if length % size else total
-
-    def _read(self, values: jax.Array, changes: tuple[Partial, ...], spread: Callable[..., Any]) -> jax.Array:
-        values = values.astype(self.dtype)
-        for change in changes:
-            values = change.func(values, *map(spread, change.args))
-        return values
+        return self.shards.sum(term, (self.stored, split), self.changes)

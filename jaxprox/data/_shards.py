@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxprox._pytree import PyTree
-from jaxprox._sharding import reshard
 
 
 class Shards(NamedTuple):
@@ -25,20 +24,24 @@ class Shards(NamedTuple):
     def map(self, function: Callable[..., PyTree], split: PyTree, *common: PyTree) -> PyTree:
         """Joins along the first axis what `function(its part of split, *common)` gives on each device."""
         rows, whole = PartitionSpec(self.axes), PartitionSpec()
-        if self.mesh.explicit_axes:
-            split = reshard(split, NamedSharding(self.mesh, rows))
-            common = reshard(common, NamedSharding(self.mesh, whole))
         specs = rows, *[whole] * len(common)
-        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=rows, check_vma=False)(
-            split, *common
-        )
+        each = jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=rows, check_vma=False)
+
+        # Outside `set_mesh`, only the arguments of a compiled call can say which devices are meant.
+        @jax.jit
+        def run(*args: PyTree) -> PyTree:
+            if not self.mesh.explicit_axes:
+                return each(*args)
+            return each(*map(reshard, args, (NamedSharding(self.mesh, spec) for spec in specs)))
+
+        return run(split, *common)
 
     def sum(self, function: Callable[..., PyTree], split: PyTree, *common: PyTree) -> PyTree:
         """Adds up what it gives on each device. Only that travels."""
         parts = self.map(lambda *args: jax.tree.map(lambda a: a[None], function(*args)), split, *common)
         return jax.tree.map(lambda a: a.sum(0, dtype=a.dtype), parts)
 
-    def index(self) -> jax.Array:
+    def position(self) -> jax.Array:
         """Within such a function, the number of the device's part."""
         return jax.lax.axis_index(self.axes)
 
@@ -48,7 +51,7 @@ class Shards(NamedTuple):
         def count(weights: jax.Array, fractions: jax.Array) -> jax.Array:
             totals = jnp.cumsum(weights)
             ends = jax.lax.all_gather(totals[-1], self.axes)
-            before = jnp.where(jnp.arange(len(ends), dtype=jnp.int32) < self.index(), ends, 0).sum()
+            before = jnp.where(jnp.arange(len(ends), dtype=jnp.int32) < self.position(), ends, 0).sum()
             return jnp.searchsorted(before + totals, fractions * ends.sum(), side="right").astype(jnp.int32)
 
         return self.sum(count, weights, fractions)

@@ -29,8 +29,8 @@ class Layout(NamedTuple):
         stored = round_up(tiles + 1, 16)
         if max(stored * width, features) >= 2**31:
             raise ValueError(
-                f"`{name}` is too large for 32-bit indices. Feed it in parts to `solve_batches`, or spread it "
-                "over more devices with `shard_rows`."
+                f"`{name}` is too large for 32-bit indices. Feed it in parts to `solve_batches`, or spread "
+                "it over more devices with `shard_rows`."
             )
         return cls(width, stored, tiles == lengths.shape[1])
 
@@ -91,7 +91,9 @@ class SparseRows(Node):
     @classmethod
     def from_scipy(cls, name: str, matrix: Any, dtype: Any = None) -> "SparseRows":
         matrix = checked_csr(name, matrix, dtype)
-        return jax.device_put(cls.on_host(matrix, Layout.of(name, np.diff(matrix.indptr)[None], matrix.shape[1])))
+        return jax.device_put(
+            cls.on_host(matrix, Layout.of(name, np.diff(matrix.indptr)[None], matrix.shape[1]))
+        )
 
     @classmethod
     def on_host(cls, matrix: Any, layout: Layout) -> "SparseRows":

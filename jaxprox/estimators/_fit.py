@@ -131,7 +131,9 @@ def fit_linear(
 
     coef, intercept = model.split(result.params, width)
     intercept = np.array(intercept if fit_intercept else np.zeros(coef.shape[1:]), given)
-    return Solution(np.array(coef[:features], given), intercept, Status(int(result.status)), int(result.epochs))
+    return Solution(
+        np.array(coef[:features], given), intercept, Status(int(result.status)), int(result.epochs)
+    )
 
 
 def _typical_slope(y: np.ndarray, weights: np.ndarray, loss: str, fit_intercept: bool, delta: float) -> float:

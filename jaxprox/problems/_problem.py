@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -158,7 +157,7 @@ class Problem(Node):
     def _aux_scalars(self, params: PyTree) -> dict[str, jax.Array]:
         """The mean over all the data of each scalar in the loss's `aux`, by name."""
 
-        def scalars(batch: PyTree, key: jax.Array | None) -> dict[str, jax.Array]:
+        def scalars(params: PyTree, batch: PyTree, key: jax.Array | None) -> dict[str, jax.Array]:
             aux, found = self._call(params, batch, key)[1], {}
             for path, leaf in jax.tree.leaves_with_path(aux):
                 if isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) and not np.ndim(leaf):
@@ -167,27 +166,33 @@ class Problem(Node):
                     found[name if named else f"aux/{name}".rstrip("/")] = widen(leaf)
             return found
 
-        return self._mean_over_data(scalars, None)
+        return self._mean_over_data(scalars, params, None)
 
     def _full_loss(self, params: PyTree, key: jax.Array | None = None) -> jax.Array:
         """The objective without the regulariser."""
-        return self._mean_over_data(functools.partial(self._whole_loss, params), key)
+        return self._mean_over_data(self._whole_loss, params, key)
 
     @full_precision()
-    def _mean_over_data(self, function: Callable[[PyTree, Any], PyTree], key: jax.Array | None) -> Any:
+    def _mean_over_data(self, function: Callable[..., PyTree], params: PyTree, key: jax.Array | None) -> Any:
         data = self._sampled().data
         size = 1 if data is None else count_rows(data)
         light = isinstance(self.loss, ScoreLoss | KinkedLoss)
         if light or size <= _SLICE_ROWS or size * row_elements(data) <= _WHOLE_ELEMENTS:
-            return function(data, key)
+            return function(params, data, key)
 
-        def mean(data: PyTree, first: Any = 0) -> PyTree:
+        def mean(data: PyTree, params: PyTree, key: Any, first: Any = 0) -> PyTree:
             """The part of the mean that is due to these rows, which begin at the row `first`."""
 
             @jax.checkpoint
             def share(indices: jax.Array) -> PyTree:
-                own = jax.random.fold_in(_or_fixed(key), indices[0] + jnp.asarray(first, indices.dtype)) if self.takes_key else None
-                return jax.tree.map(lambda one: one * (indices.size / size), function(take(data, indices), own))
+                own = (
+                    jax.random.fold_in(_or_fixed(key), indices[0] + jnp.asarray(first, indices.dtype))
+                    if self.takes_key
+                    else None
+                )
+                return jax.tree.map(
+                    lambda one: one * (indices.size / size), function(params, take(data, indices), own)
+                )
 
             rows, full = count_rows(data), count_rows(data) // _SLICE_ROWS * _SLICE_ROWS
             means = jax.tree.map(jnp.sum, jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))
@@ -196,8 +201,13 @@ class Problem(Node):
         if (shards := self._shards) is not None:
             # A loss that uses the mesh itself cannot run on one device's part. The compiler then places it.
             with contextlib.suppress(NotImplementedError, ValueError):
-                return shards.sum(lambda part: mean(part, count_rows(part) * shards.index()), pieces_of(data))
-        return mean(data)
+                return shards.sum(
+                    lambda part, x, key: mean(part, x, key, count_rows(part) * shards.position()),
+                    pieces_of(data),
+                    params,
+                    key,
+                )
+        return mean(data, params, key)
 
     def _whole_loss(self, params: PyTree, batch: PyTree, key: jax.Array | None) -> jax.Array:
         """The mean over a batch of `loss` and `prox_loss` together."""

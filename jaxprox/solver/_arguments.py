@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxprox._cache import result_shapes
 from jaxprox._checks import (
     check_count,
     check_finite,
@@ -17,6 +18,7 @@ from jaxprox._checks import (
 from jaxprox._pytree import PyTree, Scalar, same_structure
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.solver._loop import Job
+from jaxprox.solver._monitor import Monitor
 from jaxprox.solver._result import Result
 
 Metrics = Mapping[str, Callable[[PyTree], Any]]
@@ -73,7 +75,7 @@ def read_tol(problem: Problem, tol: Scalar | str | None) -> tuple[Scalar | None,
 
 def as_key(key: Any) -> Any:
     """A key that JAX takes under any default generator. Two raw integers are Threefry's, as in a `Result`."""
-    usual = jax.config.jax_default_prng_impl == "threefry2x32"
+    usual = jax.default_prng_impl.value == "threefry2x32"
     if key is None:
         return np.zeros(2, np.uint32) if usual else jax.random.key(0)
     typed = jnp.issubdtype(dtype_of(key), jax.dtypes.prng_key)
@@ -102,7 +104,7 @@ def check_resume(job: Job, resume: Result) -> None:
     names = {"objective", "residual"} if job.monitor.metrics is None else set(job.monitor.metrics)
     if job.problem.has_aux:
         point = jax.tree.map(lambda leaf: leaf[0] if np.ndim(resume.status) else leaf, resume.iterate)
-        names = set(jax.eval_shape(lambda: job.monitor.with_aux(dict.fromkeys(names, 0), job.problem, point)))
+        names = set(result_shapes(Monitor.with_aux, job.monitor, dict.fromkeys(names, 0), job.problem, point))
     if names != set(resume.history):
         raise ValueError(
             f"`metrics` records {sorted(names)}, but `resume` has {sorted(resume.history)}. Pass the same "
@@ -112,7 +114,7 @@ def check_resume(job: Job, resume: Result) -> None:
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf)[np.ndim(resume.status) :], leaf.dtype),
         (resume.iterate, resume.state),
     )
-    fresh = jax.eval_shape(lambda point: job.engine.start(job.problem, point), one[0])
+    fresh = result_shapes(type(job.engine).start, job.engine, job.problem, one[0])
     shapes = [[leaf.shape for leaf in jax.tree.leaves(tree)] for tree in (fresh, one)]
     if not same_structure(fresh, one) or shapes[0] != shapes[1]:
         raise ValueError(

@@ -22,7 +22,12 @@ class Devices(NamedTuple):
         return cls(Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names)))
 
     def adopt(self, tree: PyTree) -> PyTree:
-        """Moves arrays that are tied to a device, or to the user's form of the mesh, on to this mesh."""
+        """Moves arrays that are tied to a device, or to the user's form of the mesh, on to this mesh.
+
+        Under `jax.set_mesh` they stay in that form, which the results will then have.
+        """
+        if jax.sharding.get_abstract_mesh().shape_tuple == self.mesh.shape_tuple:
+            return tree
 
         def move(leaf: Any) -> Any:
             if is_traced(leaf) or not isinstance(leaf, jax.Array) or not leaf.committed:

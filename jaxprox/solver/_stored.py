@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 
+from jaxprox._cache import result_shapes
 from jaxprox._pytree import PyTree
 from jaxprox.solver._loop import Job, begin, finish
 from jaxprox.solver._result import Result
@@ -24,11 +25,7 @@ def as_plain_result(stored: Mapping[str, Any]) -> Result:
 def with_containers(job: Job, params: PyTree, plain: Result) -> Result:
     """Puts the stored arrays, by name, into the containers that this job's result has."""
 
-    def unplayed() -> Result:
-        run = begin(job, params, jax.random.key(0))
-        return finish(job, run, run.row)
-
-    wanted, structure = jax.tree.flatten_with_path(jax.eval_shape(unplayed))
+    wanted, structure = jax.tree.flatten_with_path(result_shapes(_unplayed, job, params))
     names = [_name(path) for path, _ in wanted]
     found = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(plain)}
     if found.keys() != set(names):
@@ -37,6 +34,11 @@ def with_containers(job: Job, params: PyTree, plain: Result) -> Result:
             "to spare. Pass the same kind of `params`, `optimizer` and `metrics` as when it was saved."
         )
     return jax.tree.unflatten(structure, [found[name] for name in names])
+
+
+def _unplayed(job: Job, params: PyTree) -> Result:
+    run = begin(job, params, jax.random.key(0))
+    return finish(job, run, run.row)
 
 
 def _name(path: tuple[Any, ...]) -> str:

@@ -13,14 +13,14 @@ import jaxprox as jp
 from tests.support import lasso, uneven_matrix
 
 
-def run_processes(*argument_lists):
+def run_processes(script, *argument_lists):
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
     options = {
         "cwd": pathlib.Path(__file__).parents[2],
         "env": environment | {"JAX_PLATFORMS": "cpu"},
         "text": True,
     }
-    command = [sys.executable, "-m", "tests.solver.on_two_devices"]
+    command = [sys.executable, "-m", f"tests.solver.{script}"]
     processes = [
         subprocess.Popen(command + arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, **options)
         for arguments in argument_lists
@@ -36,7 +36,13 @@ def run_processes(*argument_lists):
 
 @pytest.mark.slow
 def test_two_host_devices():
-    run_processes([])
+    run_processes("on_two_devices", [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", ["2", "4"])
+def test_sharded_rows(devices):
+    run_processes("on_sharded_rows", [devices])
 
 
 @pytest.mark.slow
@@ -44,7 +50,7 @@ def test_two_processes_over_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = str(probe.getsockname()[1])
-    run_processes([port, "0"], [port, "1"])
+    run_processes("on_two_devices", [port, "0"], [port, "1"])
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

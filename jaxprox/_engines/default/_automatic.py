@@ -13,12 +13,12 @@ from jaxprox._cache import Effort
 from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._accelerated import Pace, fresh_pace
 from jaxprox._engines.default._centring import centred, typical_loss
-from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
 from jaxprox._engines.default._newton import measure_scales, newton_step
 from jaxprox._engines.default._sample import ANY_SIZE, sample_size
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
+from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._engines.default.wide._subsets import in_use, is_divisible, subset_epoch, takes_newton_steps
 from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
 from jaxprox._pytree import PyTree, Scalar, replace, static

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxprox._cache import result_shapes
 from jaxprox._checks import is_traced
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
@@ -82,12 +83,14 @@ def _takes_batches(problem: Problem, params: PyTree) -> bool:
     ):
         return False
     try:
-        jax.eval_shape(
-            lambda x: problem._batch_loss(x, take(problem.data, jnp.arange(2, dtype=jnp.int32))), params
-        )
+        result_shapes(_loss_of_two, problem, params)
     except (TypeError, ValueError):  # such as a factor with a row for each example
         return False
     return True
+
+
+def _loss_of_two(problem: Problem, params: PyTree) -> jax.Array:
+    return problem._batch_loss(params, take(problem.data, jnp.arange(2, dtype=jnp.int32)))
 
 
 def _working_set_sizes(problem: Problem, dtypes: set[Any], mesh: Mesh | None = None) -> tuple[int, ...]:

@@ -47,7 +47,9 @@ class Minimum(NamedTuple):
     curvature: jax.Array
 
 
-def gram(total: Callable[..., jax.Array], ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool) -> Gram:
+def gram(
+    total: Callable[..., jax.Array], ridge: jax.Array, least: jax.Array, usual: jax.Array, precise: bool
+) -> Gram:
     """`B.T @ B`, with a share `ridge` added to its diagonal, and `usual` where that is below `least`.
 
     `total(function)` adds up a function of some rows of `B` over all of them.

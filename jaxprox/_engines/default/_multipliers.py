@@ -22,9 +22,9 @@ from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame
 from jaxprox._engines.default._kinks import Kinks, Tangent, measure_loss
-from jaxprox._engines.default.derivatives._saddle import as_saddle_point
 from jaxprox._engines.default._sprint import Runner, Stride, first_stride, sprint
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
+from jaxprox._engines.default.derivatives._saddle import as_saddle_point
 from jaxprox._numerics import (
     as_real,
     count_entries,

@@ -35,7 +35,9 @@ def sample_rows(
         shards = X.shards
 
         def draw(part: tuple[jax.Array, jax.Array], key: jax.Array) -> tuple[jax.Array, ...]:
-            *sample, unsure = _draw(-(-count // shards.number), *part, jax.random.fold_in(key, shards.index()))
+            *sample, unsure = _draw(
+                -(-count // shards.number), *part, jax.random.fold_in(key, shards.position())
+            )
             return *sample, unsure[None]
 
         rows, weights, unsure = shards.map(draw, (bends, lengths), key)

@@ -38,8 +38,8 @@ def stepping_engine(
     shards = problem._shards
     if shards and 1 < batch_size < problem._size and batch_size % shards.number:
         warnings.warn(
-            f"`batch_size` is {batch_size}, but the rows lie on {shards.number} devices, so every batch must be "
-            f"sent between them. Make it a multiple of {shards.number}, and each device reads its own.",
+            f"`batch_size` is {batch_size}, but the rows lie on {shards.number} devices, so every batch "
+            f"must be sent between them. Make it a multiple of {shards.number}, and each reads its own.",
             stacklevel=3,
         )
     optimizer = trusting(optimizer)

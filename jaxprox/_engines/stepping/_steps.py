@@ -8,6 +8,7 @@ import jax
 import optax
 from jax.sharding import Mesh
 
+from jaxprox._cache import result_shapes
 from jaxprox._engines._base import Engine, Keys
 from jaxprox._engines.stepping._draws import draw_batches
 from jaxprox._engines.stepping._rates import (
@@ -73,7 +74,7 @@ class Steps(Engine):
         steps = problem.steps_per_epoch(self.batch_size)
         step_keys = jax.random.split(keys.method, steps)
         if isinstance(problem.data, Stream):
-            draw = functools.partial(_draw, problem.data, self.batch_size)
+            draw = functools.partial(_draw, problem.data, batch_size=self.batch_size)
             block = _DRAW_ELEMENTS // self._batch_elements(problem)
             draw_block = functools.partial(draw_batches, problem.data, self.batch_size)
             tickets = jax.random.split(keys.batches, steps)
@@ -83,7 +84,11 @@ class Steps(Engine):
 
         batches, rest, weight, rest_weight = self.schedule(problem, keys)
         shards = self._shards(problem)
-        fetch = functools.partial(take_own, problem.data, shards) if shards else functools.partial(take, problem.data)
+        fetch = (
+            functools.partial(take_own, problem.data, shards)
+            if shards
+            else functools.partial(take, problem.data)
+        )
         block = _BLOCK_ELEMENTS // self._batch_elements(problem)
         if block < _MIN_BLOCK_STEPS or any(map(is_sparse, columns(problem.data))):
             block = 1
@@ -124,7 +129,7 @@ class Steps(Engine):
 
     def _batch_elements(self, problem: Problem) -> int:
         if isinstance(problem.data, Stream):
-            batch = jax.eval_shape(lambda: problem.data.sample(jax.random.key(0), self.batch_size))
+            batch = result_shapes(_draw, problem.data, batch_size=self.batch_size)
             return max(sum(leaf.size for leaf in jax.tree.leaves(batch)), 1)
         return max(self.batch_size * row_elements(problem.data), 1)
 
@@ -184,8 +189,8 @@ class Steps(Engine):
         return optax.apply_updates(params, updates), state
 
 
-def _draw(stream: Stream, batch_size: int, key: jax.Array) -> PyTree:
-    return stream.sample(key, batch_size)
+def _draw(stream: Stream, key: jax.Array | None = None, *, batch_size: int) -> PyTree:
+    return stream.sample(jax.random.key(0) if key is None else key, batch_size)
 
 
 def _block_length(steps: int, limit: int) -> int:
