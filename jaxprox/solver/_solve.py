@@ -79,7 +79,8 @@ def solve(
         resume: A result to continue for `epochs` more, as if it had never stopped. The point, the state, the
             key and the trials come from it; give the other arguments as before. It may be the nested dicts
             that a checkpoint of a result restores to.
-        mesh: Devices over which to spread the trials or, without `trials`, each batch.
+        mesh: Devices over which to spread the trials or, without `trials`, each batch. Data whose rows
+            are sharded, as by `data.shard_rows`, stays where it is and needs none.
 
     Returns:
         A `Result`.
