@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType
 
+from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._sharding import mesh_of
 
@@ -90,7 +91,11 @@ def inner(x: PyTree, y: PyTree) -> jax.Array:
 
 def value_and_gradient(function: Callable[[PyTree], jax.Array], params: PyTree) -> tuple[jax.Array, PyTree]:
     """A function's value and its direction of steepest ascent, which JAX conjugates for complex input."""
-    value, grads = jax.value_and_grad(function)(params)
+    if is_traced(params) or mesh_of(params, AxisType.Explicit) is None:
+        value, grads = jax.value_and_grad(function)(params)
+    else:  # Outside `jit` and `set_mesh`, JAX's own seed would be on no mesh.
+        value, pull = jax.vjp(function, params)
+        (grads,) = pull(jnp.ones_like(value))
     return value, jax.tree.map(jnp.conj, grads)
 
 

@@ -52,11 +52,12 @@ def _placed(array: Any, reference: Any) -> Any:
     if array is reference or not isinstance(array, jax.Array):
         return array
     array = typed_like(array, reference)
-    if mesh_of(reference, AxisType.Auto) is None or array.shape != reference.shape:
+    if mesh_of(reference, AxisType.Explicit, AxisType.Auto) is None:
         return array
     if not is_traced((array, reference)):
         return jax.device_put(array, reference.sharding)
-    # An automatic sharding is not in the type. The compiler passes it through this choice, then drops that.
+    # The compiler passes an automatic sharding through this choice, and then drops it. It also keeps the
+    # reference in a program whose result is a constant, which would otherwise not know its devices.
     return jnp.where(True, array, reference) if array.dtype == reference.dtype else array
 
 
@@ -96,7 +97,9 @@ def _automatically(function: Callable[..., Any], options: tuple[Any, ...], like:
         return NamedSharding(mesh, jax.typeof(reference).sharding.spec)
 
     shapes = jax.eval_shape(functools.partial(run, out_sharding=sharding(None)), *args)
-    return run(*args, out_sharding=_map_copies(sharding, sharding, shapes, args[like]))
+    placed = functools.partial(run, out_sharding=_map_copies(sharding, sharding, shapes, args[like]))
+    # What an eager derivative saved from within would come back with explicit axes, and be refused there.
+    return jax.checkpoint(placed, prevent_cse=False)(*args)
 
 
 def on_any_mesh(function: Callable[_Arguments, _Result], like: int = 1) -> Callable[_Arguments, _Result]:

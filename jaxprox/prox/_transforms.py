@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, is_traced
+from jaxprox._checks import check_scalar, is_traced
 from jaxprox._numerics import as_inexact, cast_like, epsilon, length, ravel, times, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._fields import check_columns, map_leaves, store_array
 from jaxprox.prox._core._operator import value_near
-from jaxprox.prox._core._portable import portable
+from jaxprox.prox._core._portable import portable_members
 from jaxprox.prox._core._regularizer import Traits, Wrapper, check_convex
 from jaxprox.prox._groups import Axis, as_axes, axes_of
 from jaxprox.prox._routines._spectral import dot
 
 
+@portable_members
 class AlongAxis(Wrapper):
     """The sum of `phi` over the slices of each leaf: `AlongAxis(Simplex())` puts each row on the simplex.
 
@@ -51,18 +52,12 @@ class AlongAxis(Wrapper):
         stack = moved.reshape(int(np.prod(moved.shape[:split])), *moved.shape[split:])
         return stack, lambda new: jnp.moveaxis(new.reshape(moved.shape), last, axes)
 
-    @portable
     def value(self, x: PyTree) -> jax.Array:
         return total(
             [jax.vmap(self.regularizer.value)(self._slices(leaf)[0]) for leaf in jax.tree.leaves(x)], x
         )
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        check_nonnegative("step", step)
-        return self._prox(x, step)
-
-    @portable
-    def _prox(self, x: PyTree, step: Scalar) -> PyTree:
         def apply(leaf: jax.Array, step: jax.Array) -> jax.Array:
             stack, restore = self._slices(leaf)
             steps, mapped = (self._slices(step)[0], 0) if step.ndim else (step, None)
@@ -70,7 +65,6 @@ class AlongAxis(Wrapper):
 
         return cast_like(map_leaves(apply, x, step=step), x)
 
-    @portable
     def subgradient(self, x: PyTree) -> PyTree:
         def apply(leaf: jax.Array) -> jax.Array:
             stack, restore = self._slices(leaf)
@@ -79,6 +73,7 @@ class AlongAxis(Wrapper):
         return jax.tree.map(apply, x)
 
 
+@portable_members
 class Rotated(Wrapper):
     """`phi(Q x)` for an orthogonal map `Q`: for example, sparsity in a cosine or a wavelet basis.
 
@@ -124,23 +119,17 @@ class Rotated(Wrapper):
         back = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), back)
         return back, sound & jnp.all(ravel(new)[0] == before)
 
-    @portable
     def value(self, x: PyTree) -> jax.Array:
         slack = (2 * epsilon(x) + 32 * epsilon(widen(x))) * length(x)
         return total(value_near(self.regularizer, self._forward(widen(x)), slack), x)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        check_nonnegative_scalar("step", step)
-        return self._prox(x, step)
-
-    @portable
-    def _prox(self, x: PyTree, step: Scalar) -> PyTree:
+        check_scalar("step", step)
         back, same = self._through(lambda coefficients: self.regularizer.prox(coefficients, step), x)
         return cast_like(
             jax.tree.map(lambda new, old: with_value(new, jnp.where(same, old, new)), back, widen(x)), x
         )
 
-    @portable
     def subgradient(self, x: PyTree) -> PyTree:
         return cast_like(self._through(self.regularizer.subgradient, x)[0], x)
 
@@ -156,6 +145,7 @@ def _long_step(x: PyTree, power: int) -> jax.Array:
     return jnp.ldexp(jnp.full_like(size, epsilon(x) ** -power), -exponent)
 
 
+@portable_members
 class Conjugate(Wrapper):
     """The convex conjugate `sup over z of <x, z> - phi(z)`. For a set, its support function.
 
@@ -199,7 +189,6 @@ class Conjugate(Wrapper):
         return map_leaves(remainder, x, before=scaled, after=dual, step=steps)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        check_nonnegative("step", step)
         nearest = self._moreau(widen(x), step)
         if not self.regularizer._traits.is_set:
             # The identity cancels for a point far from a bounded domain, and so can miss that domain.

@@ -40,8 +40,8 @@ class Setting(NamedTuple):
 
     def spread(self, tree):
         def place(number, leaf):
-            even = [axis for axis, size in enumerate(np.shape(leaf)) if size and size % 2 == 0]
-            if not even or (self.skips and number % 2):
+            even = [axis for axis, size in enumerate(np.shape(leaf)) if size % 2 == 0]
+            if not (even and np.size(leaf)) or (self.skips and number % 2):
                 return leaf
             return jax.device_put(
                 leaf, NamedSharding(self.mesh, PartitionSpec(*[None] * even[self.axis], "d"))
@@ -89,7 +89,7 @@ def check(name, function, phi, x, settings, *, gathers=True, tolerance=2e-5):
                 np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance, strict=True)
             for tree in found[0]:
                 for new, old in zip(*map(jax.tree.leaves, (tree, arguments[1])), strict=True):
-                    if isinstance(old, jax.Array) and old.size:
+                    if isinstance(old, jax.Array):
                         assert new.sharding.is_equivalent_to(old.sharding, old.ndim), (
                             new.sharding,
                             old.sharding,

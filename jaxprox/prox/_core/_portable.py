@@ -4,11 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
+from jaxprox._checks import check_nonnegative
 from jaxprox._hardware import full_precision
+from jaxprox._pytree import PyTree, Scalar
 from jaxprox._sharding import on_any_mesh
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+_Class = TypeVar("_Class")
 
 
 def portable(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -23,3 +26,25 @@ def portable(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
             return function(*args, **options)
 
     return on_any_mesh(precise)
+
+
+def portable_members(cls: type[_Class]) -> type[_Class]:
+    """Makes the three members `portable`, in a class that is not built on the compiled templates."""
+
+    def of_point(member: Callable[..., Any]) -> Callable[..., Any]:
+        run = portable(member)
+        return functools.wraps(member)(lambda self, x: run(self, x))
+
+    def of_step(member: Callable[..., Any]) -> Callable[..., Any]:
+        run = portable(member)
+
+        @functools.wraps(member)
+        def prox(self: Any, x: PyTree, step: Scalar) -> PyTree:
+            check_nonnegative("step", step)
+            return run(self, x, step)
+
+        return prox
+
+    for name, wrap in ("value", of_point), ("subgradient", of_point), ("prox", of_step):
+        setattr(cls, name, wrap(getattr(cls, name)))
+    return cls

@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, is_traced
+from jaxprox._checks import check_scalar, is_traced
 from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, total, widen
 from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.prox._calculus import PlusLinear, Scaled
 from jaxprox.prox._core._fields import map_leaves
-from jaxprox.prox._core._portable import portable
+from jaxprox.prox._core._portable import portable_members
 from jaxprox.prox._core._regularizer import Regularizer, Traits, Wrapper, nested, shared_traits, zeros_like
 from jaxprox.prox._custom import Iterative
 from jaxprox.prox._discrete import KSparse, NMSparse
@@ -147,6 +147,7 @@ def closed_form(pieces: Sequence[Piece]) -> Regularizer:
     return Composition(tuple(quadratics), tuple(piece.whole for piece in stages), anchors)
 
 
+@portable_members
 class WithinPlane(Wrapper):
     """`regularizer` within a `plane` on the numbered `leaves`, where it is a `penalty` and some `intervals`.
 
@@ -166,11 +167,7 @@ class WithinPlane(Wrapper):
         return self.regularizer.subgradient(x)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        check_nonnegative_scalar("step", step)
-        return self._prox(x, step)
-
-    @portable
-    def _prox(self, x: PyTree, step: Scalar) -> PyTree:
+        check_scalar("step", step)
         seen, pull = self.term.linearize(x)
         plane = replace(self.plane, a=pull(ravel(seen)[1](self.plane._normal(seen))))
         region = replace(Intersection([Zero()]), sets=(*self.intervals, plane))
@@ -190,6 +187,7 @@ class WithinPlane(Wrapper):
         return Traits(is_set=self.regularizer._traits.is_set)
 
 
+@portable_members
 class Composition(Regularizer):
     """Quadratics, and `stages` whose proxes follow one another.
 
@@ -209,7 +207,6 @@ class Composition(Regularizer):
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
         if not self.quadratics:
             return functools.reduce(lambda point, stage: stage.prox(point, step), self.stages, x)
-        check_nonnegative("step", step)
         zeros = zeros_like(widen(x))
         slopes = functools.partial(sum_of_slopes, self.quadratics)
         linear, bend = jax.jvp(slopes, (zeros,), (jax.tree.map(jnp.ones_like, zeros),))
@@ -254,6 +251,7 @@ def sum_of_moduli(terms: Sequence[Regularizer]) -> Scalar:
     return library.maximum(sum(library.asarray(one, float) for one in moduli) - bend, 0.0)
 
 
+@portable_members
 class Boxed(Regularizer):
     """`factor` times an entrywise nonconvex penalty, within an interval for each entry.
 
@@ -272,7 +270,6 @@ class Boxed(Regularizer):
         return cast_like(add_scaled(zeros_like(x), self.factor, self.penalty.subgradient(widen(x))), x)
 
     def prox(self, x: PyTree, step: Scalar) -> PyTree:
-        check_nonnegative("step", step)
         start, clip = widen(x), functools.partial(self.intervals.prox, step=0.0)
         steps = map_leaves(lambda leaf, step: as_real(self.factor, leaf) * step, x, step=step)
         free = self.penalty.prox(start, steps)
