@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 
 from jaxprox._checks import check_count, check_inexact, check_nonnegative_scalar, is_traced
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import as_real
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._pgsg import check_prox_step
@@ -44,7 +45,9 @@ def moreau_bound(
         return decided & ((count >= iterations) | (found.upper <= 1.001 * found.lower))
 
     limit = iterations + extra_iterations
-    return enclose(problem._full_loss, modulus, problem.regularizer, params, step, limit, enough).upper / step
+    with full_precision():
+        found = enclose(problem._full_loss, modulus, problem.regularizer, params, step, limit, enough)
+    return found.upper / step
 
 
 # An eager call would otherwise compile the loop again each time.

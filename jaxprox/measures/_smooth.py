@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._checks import check_choice, check_nonnegative_scalar, check_positive, is_traced
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import add_scaled, as_real, entrywise, epsilon, like, norm, value_and_gradient, widen
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.problems._problem import Problem, check_problem
@@ -17,7 +18,8 @@ def _loss_and_gradient(problem: Problem, params: PyTree) -> tuple[jax.Array, PyT
             "`problem` has a nonsmooth loss, and a measure built on its gradient need not vanish at a "
             "solution. Use `jaxprox.measures.moreau_residual`."
         )
-    return value_and_gradient(problem._full_loss, params)
+    with full_precision():
+        return value_and_gradient(problem._full_loss, params)
 
 
 def prox_residual(regularizer: Regularizer, params: PyTree, grads: PyTree, step: Scalar) -> jax.Array:

@@ -42,16 +42,25 @@ def _apply(matrix: jax.Array, factor: jax.Array, axis: int) -> jax.Array:
 
 
 def _gram(matrix: jax.Array, prepare: Callable[[jax.Array], jax.Array] = lambda part: part) -> jax.Array:
-    """The Gram matrix of the shorter side of `prepare(matrix)`, which may act on a slab at a time.
+    """The Gram matrix of the shorter side of `prepare(matrix)`, which may act on a slab at a time."""
 
-    XLA has no symmetric product. On a CPU the blocks of one triangle cost less, if they are cut from a slab
+    def at_once(matrix: jax.Array) -> jax.Array:
+        whole = prepare(matrix)
+        return _cross(whole, whole, _long_axis(matrix))
+
+    if not (_is_large(matrix) and min(matrix.shape) >= _LEAST_BAND * _BANDS):
+        return at_once(matrix)
+    return lax.platform_dependent(matrix, cpu=functools.partial(_gram_by_slabs, prepare), default=at_once)
+
+
+def _gram_by_slabs(prepare: Callable[[jax.Array], jax.Array], matrix: jax.Array) -> jax.Array:
+    """`_gram` for a CPU.
+
+    XLA has no symmetric product. The blocks of one triangle cost less, if they are cut from a slab
     that stays in the cache and are not too narrow. `prepare` then needs no copy of the matrix either.
     """
     axis = _long_axis(matrix)
     length, side = matrix.shape[axis], matrix.shape[1 - axis]
-    if not (_is_large(matrix) and side >= _LEAST_BAND * _BANDS and jax.default_backend() == "cpu"):
-        whole = prepare(matrix)
-        return _cross(whole, whole, axis)
     size, edges = min(length, _SLAB), [*range(0, side, 16 * -(-side // (16 * _BANDS))), side]
 
     def triangle(index: Any) -> list[list[jax.Array]]:

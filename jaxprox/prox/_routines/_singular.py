@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import epsilon, times
 from jaxprox.prox._routines._gram import rescale, short_side
 from jaxprox.prox._routines._spectral import Change, adjoint, dot, guarded, is_long, quotient, svd
@@ -33,6 +34,11 @@ def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> 
 
 
 @change_singular_values.defjvp
+def _(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    with full_precision():  # `change` may be a user's, and a rule is traced outside the operator's call.
+        return _change_jvp(shrinks, primals, tangents)
+
+
 def _change_jvp(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (change, matrix), (change_dot, matrix_dot) = primals, tangents
     left, values, right = svd(matrix)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
 
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import (
     add_scaled,
     as_real,
@@ -190,4 +191,5 @@ def _envelope(outer: Regularizer, smoothing: PyTree, shifted: PyTree) -> jax.Arr
 @_envelope.defjvp
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
     outer, smoothing, shifted = primals
-    return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
+    with full_precision():
+        return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
