@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq, isotonic_regression
 
 from jaxprox import prox as p
-from jaxprox.prox._routines._segments import search_ahead, search_in_rounds, search_in_sequence
+from jaxprox.prox._routines._segments import search_in_rounds
+from jaxprox.prox._routines._sweeps import search_ahead, search_in_sequence
 from jaxprox.prox._routines._thresholds import kth_largest
 
 N = 200_000
@@ -115,6 +116,11 @@ def test_the_search_for_accelerators_agrees_with_that_for_cpus(seed, weight, gra
     fit, finished = AHEAD(x, weights)
     assert finished or weight > 1
     assert not finished or np.abs(fit - SEQUENCE(x, weights, weights)[1]).max() < 1e-4
+
+
+def test_a_huge_strength_flattens_a_long_signal_to_its_mean():
+    x = NOISE[:4000]
+    assert_allclose(p.TotalVariation1D(1e30).prox(x, 1.0), x.mean(dtype=float), atol=1e-5)
 
 
 def test_rows_of_total_variation_do_not_affect_each_other():

@@ -5,22 +5,14 @@ finds the signs of the jumps, in one sweep on a CPU and in parallel rounds elsew
 the signs, and carry the derivatives.
 """
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._kernel import as_kernel, read, write
-from jaxprox._numerics import epsilon, select
 from jaxprox._tracing import with_value
-
-# `search_ahead` gives up on looking further than this, or on reading each entry that often on average.
-_HORIZON, _READS = 1024, 6
-# Below this many entries, compiling it takes longer than it will ever save.
-_LONG = 64
-_STRIPE = 8
+from jaxprox.prox._routines._sweeps import search_on_cpu
 
 
 def _labels(cuts: jax.Array) -> jax.Array:
@@ -56,175 +48,59 @@ def _flow(signs: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Arra
     return jnp.where(signs > 0, rise, 0 if fall is None else jnp.where(signs < 0, -fall, 0))
 
 
+def _lies_above(gains: jax.Array, floors: jax.Array, ceilings: jax.Array) -> jax.Array:
+    """The least set that maximises its `gains`, less `-floors` where it starts and `ceilings` where it ends.
+
+    The edge after entry `i` has `floors[i]` and `ceilings[i]`. What the entries up to it gain from its being
+    in the set is a running sum, clipped at every edge. Two steps of adding and clipping make one such step.
+    """
+
+    def join(first: Any, second: Any) -> Any:
+        gain, *limits = second
+        return first[0] + gain, *(jnp.clip(end + gain, *limits) for end in first[1:])
+
+    passed = jnp.clip(*lax.associative_scan(join, (gains, floors, ceilings)))
+    lead = gains + jnp.pad(passed[:-1], (1, 0))
+    # An entry that neither limit decides follows the next one. The last bit carries the decision back.
+    codes = 2 * jnp.arange(gains.size, dtype=jnp.uint32) + (lead > ceilings).astype(jnp.uint32)
+    decided = (lead > ceilings) | (lead <= floors)
+    return lax.cummin(jnp.where(decided, codes, ~jnp.uint32(0)), reverse=True) % 2 == 1
+
+
 def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The signs of the jumps and the fit, by splitting all segments at once, as quicksort does.
+    """The signs of the jumps and the fit, by bisecting the levels of all entries at once (Hochbaum, 2001).
 
-    The running sum of the fit is a taut string in a tube around that of the data. Between two points of
-    the string, the place where their chord leaves the tube by most is a point of the string too.
+    Which entries lie above a level is a minimum cut, found with linear work at logarithmic depth. Each round
+    halves the number of floats that an entry may still be, so there are no more rounds than a float has bits.
     """
+    integer = jnp.dtype(f"int{8 * x.dtype.itemsize}")
 
-    def split(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        signs = state[0]
-        labels = _labels(signs != 0)
-        moved = x + divergence(_flow(signs, rise, fall))
-        levels = _means(moved, labels)
-        # The running sum returns to 0 at each jump. Measuring from there drops earlier rounding errors.
-        running = jnp.cumsum(levels - moved)[:-1]
-        starts = jnp.where(signs != 0, labels[1:], x.size)
-        needed = running - jnp.zeros_like(x).at[starts].set(running, mode="drop")[labels[:-1]]
-        excess = needed - rise if fall is None else jnp.maximum(needed - rise, -needed - fall)
-        excess = jnp.where(signs == 0, excess, 0)
-        worst = jax.ops.segment_max(excess, labels[:-1], x.size, indices_are_sorted=True)[labels[:-1]]
-        new = (excess == worst) & (excess > epsilon(x) * jnp.abs(levels[:-1]))
-        return jnp.where(new, jnp.sign(needed).astype(signs.dtype), signs), new.any()
+    # With the margin, rounding does not part a segment at an edge whose flow just reaches the cost.
+    margin = 1 + 4 * float(jnp.finfo(x.dtype).eps)
+    bonds = -margin * rise, jnp.full_like(rise, jnp.inf) if fall is None else margin * fall
 
-    known = lax.cummax(x)[:-1] <= lax.cummin(x, reverse=True)[1:] if fall is None else rise + fall == 0
-    signs = lax.while_loop(lambda state: state[1], split, (known.astype(jnp.int32), jnp.bool_(True)))[0]
-    fit = _levels(x, signs, rise, fall)
-    # Rounding can leave two almost equal levels in the wrong order.
-    return signs, lax.cummax(fit) if fall is None else fit
+    def ordered(bits: jax.Array) -> jax.Array:
+        """Turns the bits of floats into integers in the same order, and back."""
+        return jnp.where(bits < 0, bits ^ jnp.iinfo(integer).max, bits)
 
+    def level(rank: jax.Array) -> jax.Array:
+        return lax.bitcast_convert_type(ordered(rank), x.dtype)
 
-def _move_end(knots: Any, end: Any, stop: Any, side: int, cost: Any, near: Any, far: Any) -> Any:
-    """Drops knots from one `end` until the derivative is within `cost`, and puts a knot where it gets there.
+    def halve(ranks: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        low, high = ranks
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        # Neighbours that have parted pull at each other with a known force, and are otherwise unconnected.
+        signs = (low[1:] > low[:-1]).astype(jnp.int32) - (low[1:] < low[:-1]).astype(jnp.int32)
+        limits = (jnp.pad(jnp.where(signs == 0, bond, 0), (0, 1)) for bond in bonds)
+        above = _lies_above((x - level(middle)) + divergence(_flow(signs, rise, fall)), *limits)
+        return jnp.where(above & (low < high), middle + 1, low), jnp.where(above, high, middle)
 
-    `side` is 1 for the upper end and -1 for the lower. `near` and `far` are a place and `side` times the
-    derivative there, on the pieces before the first knot and after the last. A place is an unevaluated sum
-    of two floats, since its rounding error is multiplied by the length of a segment.
-    """
-
-    def visit(index: jax.Array, point: Any, slope: jax.Array) -> Any:
-        high, low, bend = (read(column, index) for column in knots)
-        level = point[2] + side * slope * ((high - point[0]) + (low - point[1]))
-        return index - side, (high, low, level), slope - side * bend
-
-    index, point, slope = lax.while_loop(
-        lambda state: (state[0] != stop) & (visit(*state)[1][2] > cost),
-        lambda state: visit(*state),
-        (end, near, jnp.ones_like(cost)),
-    )
-    if far is not None:
-        # Otherwise the rounding error of one large entry would stay in the queue for good.
-        point = jax.tree.map(lambda known, walked: jnp.where(index == stop, known, walked), far, point)
-    high, low, level = point
-    move = low + side * (cost - level) / slope
-    place = high + move
-    moved = place - high
-    knot = (place, (high - (place - moved)) + (move - moved), -side * slope)
-    return tuple(map(write, knots, [index + side] * 3, knot)), index + side, knot[:2]
-
-
-def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The signs of the jumps and the fit, by dynamic programming in linear time (Johnson, 2013).
-
-    The least cost of the entries so far, given the last level, has a piecewise linear derivative, whose
-    knots are held in a double-ended queue. Without falls, this is the pooling of adjacent violators.
-    """
-
-    def forward(state: Any, item: Any) -> Any:
-        (knots, low, high, rose, fell), (entry, rise, fall) = state, item
-        top = (entry, zero, rose)
-        if fall is None:
-            knots, high, ceiling = _move_end(knots, high, low - 1, 1, rise, top, None)
-            return (knots, low, high, rise, fall), (None, ceiling[0])
-        knots, low, floor = _move_end(
-            knots, low, high + 1, -1, fall, (entry, zero, fell), (entry, zero, -rose)
-        )
-        knots, high, ceiling = _move_end(knots, high, low, 1, rise, top, (*floor, -fall))
-        return (knots, low, high, rise, fall), (floor[0], ceiling[0])
-
-    def backward(later: jax.Array, bounds: Any) -> Any:
-        level = jnp.minimum(later, bounds[1])
-        level = level if bounds[0] is None else jnp.maximum(level, bounds[0])
-        return level, level
-
-    def sweep(start: Any, items: Any) -> jax.Array:
-        return lax.scan(
-            backward, jnp.array(jnp.inf, x.dtype), lax.scan(forward, start, items)[1], reverse=True
-        )[1]
-
-    middle, zero = 1 if fall is None else x.size + 1, jnp.zeros((), x.dtype)
-    room = jnp.zeros(middle + x.size + 1, x.dtype)
-    start = ((room,) * 3, jnp.int32(middle), jnp.int32(middle - 1), zero, None if fall is None else zero)
-    fit = as_kernel(sweep, start, (x, *jax.tree.map(lambda cost: jnp.pad(cost, (0, 1)), (rise, fall))))
-    return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
-
-
-@jax.custom_batching.custom_vmap
-def search_ahead(x: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The total variation's fit, one segment after another (Condat, 2013), and whether it got to the end.
-
-    Each further entry narrows the levels that a segment could have. When none is left, the segment ends where
-    the broken bound was set. That is quick for short segments, but quadratic at worst.
-    """
-    size, zero, costs = x.size, jnp.zeros((), x.dtype), jnp.pad(weights, (0, 1))
-
-    def segment(state: Any) -> Any:
-        first, flow, before, reads, fit, _ = state
-        origin, stop = read(x, first), jnp.minimum(first + _HORIZON, size)
-
-        def extend(state: Any) -> Any:
-            at, total, lost, (floor, floor_at), (ceiling, ceiling_at) = state
-            # The sum is compensated, and starts from the first entry, so that an offset costs no digits.
-            term = (read(x, at) - origin) - lost
-            new, cost = total + term, read(costs, at)
-            share = 1 / (at - first + 1).astype(jnp.int32).astype(x.dtype)
-            low, high = (new - cost) * share, (new + cost) * share
-            # Arithmetic, since a select would become a branch that no processor can predict.
-            lower = jnp.maximum(floor, low), jnp.maximum(floor_at, at * (low >= floor).astype(at.dtype))
-            upper = (
-                jnp.minimum(ceiling, high),
-                jnp.maximum(ceiling_at, at * (high <= ceiling).astype(at.dtype)),
-            )
-            return at + 1, new, (new - total) - term, lower, upper
-
-        at, total, _, lower, upper = lax.while_loop(
-            lambda state: (state[0] < stop) & (state[3][0] <= state[4][0]),
-            extend,
-            (first, -flow, zero, (zero - jnp.inf, first), (zero + jnp.inf, first)),
-        )
-        broken = lower[0] > upper[0]
-        rises = broken & (lower[1] > upper[1])
-        level, last = select(rises, upper, lower)
-        # Rounding must not turn the jump round that ended the segment before.
-        level = jnp.where(flow * jnp.sign(origin + level - before) < 0, before, origin + level)
-
-        def fill(state: Any) -> Any:
-            stripe = jnp.full(_STRIPE, level)
-            return state[0] + _STRIPE, lax.dynamic_update_slice(state[1], stripe, (state[0],))
-
-        fit = lax.while_loop(lambda state: state[0] <= last, fill, (first, fit))[1]
-        reads += (at - first).astype(reads.dtype)
-        fine = (broken | (at == size)) & jnp.isfinite(total) & (reads <= min(_READS * size, 2**31 - 1))
-        return last + 1, jnp.where(rises, 1, -1).astype(x.dtype) * read(costs, last), level, reads, fit, fine
-
-    def run(fit: jax.Array) -> tuple[jax.Array, jax.Array]:
-        start = jnp.uint32(0), zero, zero, jnp.uint32(0), fit, jnp.array(True)
-        return lax.while_loop(lambda state: (state[0] < size) & state[-1], segment, start)[4:]
-
-    fit, fine = as_kernel(run, jnp.zeros(size + _STRIPE, x.dtype))
-    return fit[:size], fine
-
-
-@search_ahead.def_vmap
-def _(count: int, mapped: list[bool], x: jax.Array, weights: jax.Array) -> tuple[Any, tuple[bool, bool]]:
-    # Rows are one long signal, in which a jump from one to the next is free.
-    x, weights = (
-        a if flag else jnp.tile(a, (count, 1)) for a, flag in zip((x, weights), mapped, strict=True)
-    )
-    if not count:
-        return (x, jnp.array(True)), (True, False)
-    fit, fine = search_ahead(x.ravel(), jnp.pad(weights, ((0, 0), (0, 1))).ravel()[:-1])
-    return (fit.reshape(x.shape), fine), (True, False)
-
-
-def _search_on_cpu(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    # Under a plain `vmap`, each turn of a loop would select between whole queues.
-    surely = functools.partial(jax.custom_batching.sequential_vmap(search_in_sequence), x, rise, fall)
-    if fall is None or x.size < _LONG:
-        return surely()
-    fit, fine = search_ahead(x, rise)
-    fit = lax.cond(fine, lambda: fit, lambda: surely()[1])
+    ranks = ordered(lax.bitcast_convert_type(x, integer))
+    start = jnp.full_like(ranks, ranks.min()), jnp.full_like(ranks, ranks.max())
+    fit = level(lax.while_loop(lambda ranks: jnp.any(ranks[0] < ranks[1]), halve, start)[0])
+    # Subnormal levels count as 0 in the comparisons, so a level of 0 may end as any of them.
+    fit = jnp.where(jnp.abs(fit) < jnp.finfo(x.dtype).tiny, 0, fit)
+    fit = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(rise).any(), fit, jnp.nan)
     return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
 
 
@@ -233,7 +109,7 @@ def _fit(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
     if x.size < 2:
         return x
     signs, fit = lax.platform_dependent(
-        *lax.stop_gradient((x, rise, fall)), cpu=_search_on_cpu, default=search_in_rounds
+        *lax.stop_gradient((x, rise, fall)), cpu=search_on_cpu, default=search_in_rounds
     )
     return with_value(_levels(x, signs, rise, fall), fit)
 
