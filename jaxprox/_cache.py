@@ -17,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprox._hardware import full_precision, platform_of, traced_for
 from jaxprox._pytree import Function
 
 # A function that its own trace refers to never dies, so there is also a plain limit.
@@ -25,12 +26,16 @@ _entries: OrderedDict[Any, tuple[Callable[..., Any], list[Any]]] = OrderedDict()
 _rebuild: contextvars.ContextVar[Callable[[list[Any]], Any]] = contextvars.ContextVar("rebuild")
 
 
-class Effort(enum.Enum):
-    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise, which suits tiny arrays."""
+class Effort(enum.Flag):
+    """`LESS` spares XLA's slowest code generator. `LEAST` does not optimise, which suits tiny arrays.
 
-    FULL = enum.auto()
+    `SHORT_SUMS` may be added to either. A sum is then one kernel and not a tree of several, and rounds more.
+    """
+
+    FULL = 0
     LESS = enum.auto()
     LEAST = enum.auto()
+    SHORT_SUMS = enum.auto()
 
 
 def _is_array(leaf: Any) -> bool:
@@ -48,7 +53,8 @@ def _hold(thing: Any, key: Any) -> Any:
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static.
 
-    The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` under another `jit`.
+    It is traced at full precision, and for the platform that its arrays are on. The keyword `effort` is not
+    passed on. It says how hard XLA tries, and must be `FULL` under another `jit`.
     """
 
     @functools.wraps(function)
@@ -58,10 +64,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         things = [
             t for f in fixed.values() for t in (f if isinstance(f, Function) else Function(f)).identity()
         ]
-        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()))
+        platform = platform_of(leaves)
+        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()), platform)
         entry = _entries.pop(key, None)
         if entry is None:
-            entry = _jit(function, options), [_hold(thing, key) for thing in things]
+            entry = _jit(function, options, platform), [_hold(thing, key) for thing in things]
         _entries[key] = entry
         if len(_entries) > _MAX_ENTRIES:
             _entries.popitem(last=False)
@@ -78,20 +85,23 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _jit(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
+def _jit(function: Callable[..., Any], options: dict[str, Any], platform: str) -> Callable[..., Any]:
     options = dict(options)
     effort = options.pop("effort", Effort.FULL)
 
     def jaxprox_solve(arrays: list[Any]) -> Any:
-        return function(*_rebuild.get()(arrays), **options)
+        with full_precision(), traced_for(platform):
+            return function(*_rebuild.get()(arrays), **options)
 
-    return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort))
+    return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort) if platform == "cpu" else None)
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
-    if effort == Effort.FULL or jax.default_backend() != "cpu":
+    if effort == Effort.FULL:
         return None
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if effort == Effort.LEAST else 1}
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0 if Effort.LEAST in effort else 1}
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
+        if Effort.SHORT_SUMS in effort:
+            options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return options

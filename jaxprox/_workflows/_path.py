@@ -116,6 +116,7 @@ def regularization_path(
         check_nonnegative("strengths", grid)
         if grid.ndim != 1 or not grid.size:
             raise ValueError(f"`strengths` must be a count or a vector with entries, got shape {grid.shape}.")
+    problem = problem._placed()
     arguments = problem, params, regularizer, grid, tol
     if is_eager():
         effort = _effort(problem, params, regularizer)
@@ -162,7 +163,7 @@ def _effort(problem: Problem, params: PyTree, family: Family) -> Effort:
         found.append(default_engine(part, params, False).effort(part))
 
     jax.eval_shape(ask, jax.ShapeDtypeStruct((), real_dtype(params)))
-    return Effort.FULL if found == [Effort.FULL] else Effort.LESS
+    return found[0] and (found[0] & ~Effort.LEAST) | Effort.LESS
 
 
 @compiled

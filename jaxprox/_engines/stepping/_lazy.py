@@ -16,10 +16,10 @@ from jaxprox._engines._base import Keys
 from jaxprox._engines.stepping._catch_up import CatchUp, Relaxing, Resting, Shrinking
 from jaxprox._engines.stepping._rates import counters_after_epoch, epoch_rates, has_plain_rate, rate_varies
 from jaxprox._engines.stepping._steps import Carry, Steps
+from jaxprox._hardware import platform_of
 from jaxprox._kernel import as_kernel
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import partial_jvp
-from jaxprox.data._arrays import is_sparse
 from jaxprox.data._sparse import SparseRows, gather
 from jaxprox.methods._base import method_of
 from jaxprox.methods._prox_rr import ProxRR
@@ -53,7 +53,7 @@ def can_be_lazy(
     problem: Problem, params: PyTree, optimizer: optax.GradientTransformation, partial: bool
 ) -> bool:
     method, loss = method_of(optimizer), problem._scored
-    if loss is None or not (loss.has_one_score and is_sparse(problem.data[0])):
+    if loss is None or not (loss.has_one_score and isinstance(problem.data[0], SparseRows)):
         return False
     if method is None or not has_plain_rate(method) or problem.data[0].rows is not None:
         return False
@@ -69,7 +69,7 @@ def lazy_is_faster(problem: Problem, optimizer: optax.GradientTransformation, ba
     X = problem.data[0]
     extra = _LAZY_NONZERO + _SEARCH_NONZERO * rate_varies(method_of(optimizer))
     cheaper = extra * batch_size * X.values.size / X.shape[0] < _PLAIN_STEP + _PLAIN_FEATURE * X.features
-    return jax.default_backend() == "cpu" and batch_size < X.shape[0] and cheaper
+    return platform_of(X) == "cpu" and batch_size < X.shape[0] and cheaper
 
 
 class LazySteps(Steps):
