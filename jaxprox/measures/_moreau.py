@@ -24,6 +24,7 @@ def is_known_convex(problem: Problem) -> bool:
     return problem._scored is not None and problem._scored.is_convex and problem.prox_loss is None
 
 
+@full_precision()
 def moreau_bound(
     problem: Problem,
     params: PyTree,
@@ -45,9 +46,7 @@ def moreau_bound(
         return decided & ((count >= iterations) | (found.upper <= 1.001 * found.lower))
 
     limit = iterations + extra_iterations
-    with full_precision():
-        found = enclose(problem._full_loss, modulus, problem.regularizer, params, step, limit, enough)
-    return found.upper / step
+    return enclose(problem._full_loss, modulus, problem.regularizer, params, step, limit, enough).upper / step
 
 
 # An eager call would otherwise compile the loop again each time.

@@ -11,6 +11,7 @@ from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.prox import Regularizer
 
 
+@full_precision()
 def _loss_and_gradient(problem: Problem, params: PyTree) -> tuple[jax.Array, PyTree]:
     check_problem(problem)
     if not problem.smooth or problem.prox_loss is not None:
@@ -18,8 +19,7 @@ def _loss_and_gradient(problem: Problem, params: PyTree) -> tuple[jax.Array, PyT
             "`problem` has a nonsmooth loss, and a measure built on its gradient need not vanish at a "
             "solution. Use `jaxprox.measures.moreau_residual`."
         )
-    with full_precision():
-        return value_and_gradient(problem._full_loss, params)
+    return value_and_gradient(problem._full_loss, params)
 
 
 def prox_residual(regularizer: Regularizer, params: PyTree, grads: PyTree, step: Scalar) -> jax.Array:

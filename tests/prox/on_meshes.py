@@ -149,6 +149,26 @@ def eagerly_and_derivatives():
     for number, name in enumerate(TABLE if EVERYTHING else sample):
         check(name, members, *row(name), in_turn(EAGER, number), tolerance=2e-4)
         check(name, gradient, *row(name), in_turn(COMPILED + EAGER, 3 * number), tolerance=2e-4)
+    # These make arrays of their own, or save some for a derivative, where no context names the devices.
+    for name in "Sum", "Conjugate", "NuclearBall":
+        check(name, gradient, *row(name), [EAGER[0]._replace(skips=False)], tolerance=2e-4)
+
+
+def long_arrays():
+    """The routines that take over from some size."""
+    cases = [
+        (p.TotalVariation1D(1.0), normal(256)),
+        (p.AlongAxis(p.TotalVariation1D(1.0)), normal(4, 64)),
+        (p.Nuclear(50.0), normal(2600, 8)),
+        (p.L1Ball(9.0), normal(2**17)),
+    ]
+    if EVERYTHING:
+        cases += [(p.KSparse(99), normal(2**17)), (p.Hyperplane(1.0, 0.0), normal(2**17))]
+        cases += [(p.TotalVariation(0.1), normal(64, 64)), (p.Nuclear(70.0), normal(2048, 256))]
+    for number, (phi, x) in enumerate(cases):
+        check(
+            repr(phi), lambda phi, x: ([phi.prox(x, 1.0)],), phi, x, in_turn(COMPILED, number), tolerance=2e-4
+        )
 
 
 def fields():
@@ -156,6 +176,11 @@ def fields():
     x, bound = normal(4, 6), 0.5 + np.abs(normal(4, 6, seed=1))
     phi = p.Shifted(p.L1(bound), bound / 2) + p.Box(-bound, bound)
     check("fields", members, phi, x, COMPILED + EAGER[:1], gathers=False)
+
+    def by_strength(phi, x):
+        return jax.tree.leaves(jax.vjp(lambda phi: phi.prox(x, 0.5), phi)[1](x)), None
+
+    check("strengths", by_strength, p.L1(bound), x, COMPILED[::2], gathers=False)
     phi = p.PlusLinear(phi, bound[0])
     expected = jax.jit(members)(phi, x)
     for mesh, spec in itertools.product((EXPLICIT, AUTO), (PartitionSpec("d"), PartitionSpec())):
@@ -191,7 +216,7 @@ def own_functions():
     spread = kinds(jax.device_put(weights, sharding), lambda: jnp.zeros(6, out_sharding=sharding))
     for plain, phi in zip(kinds(weights, lambda: jnp.zeros(6)), spread, strict=True):
         expected = jax.jit(members)(plain, x)
-        for setting in in_turn(COMPILED[::2] + EAGER[::2], 1):
+        for setting in in_turn(COMPILED[::2] + EAGER[::2], 1, 2):
             with setting.context():
                 found = (members if setting.is_eager else jax.jit(members))(phi, jax.device_put(x, sharding))
             jax.tree.map(functools.partial(np.testing.assert_allclose, atol=2e-5), found, expected)
@@ -255,7 +280,7 @@ def methods():
             )
             linked = name in ("multipliers", "entrywise link")  # Its state is one vector for the whole tree.
             check(name, function, box, x, in_turn(COMPILED, number, 2), gathers=linked)
-            if EVERYTHING or name in ("normal_map", "multipliers"):
+            if EVERYTHING or name in ("normal_map", "multipliers", "prox_svrg"):
                 check(name, function, ball, x, in_turn(EAGER, 0))
         link = functools.partial(steps, makers["entrywise link"])
         check("link", link, p.L1(0.1), normal(6), COMPILED[::3], gathers=False)
@@ -276,7 +301,17 @@ def measures():
     check("measures", structure, None, x, COMPILED + in_turn(EAGER, 0))
 
 
-CHECKS = [operators, eagerly_and_derivatives, fields, slices, own_functions, refusals, methods, measures]
+CHECKS = [
+    operators,
+    eagerly_and_derivatives,
+    long_arrays,
+    fields,
+    slices,
+    own_functions,
+    refusals,
+    methods,
+    measures,
+]
 
 if __name__ == "__main__":
     jax.config.update("jax_traceback_in_locations_limit", 0)

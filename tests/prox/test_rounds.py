@@ -8,9 +8,11 @@ from unittest import mock
 import jax
 import numpy as np
 import pytest
+from jax import export
 from numpy.testing import assert_array_equal
 from scipy.optimize import isotonic_regression
 
+import jaxprox as jp
 from jaxprox.prox._routines import _segments
 from tests.compilation import QUICKLY
 
@@ -120,3 +122,10 @@ def test_what_needs_no_change_comes_back_bit_for_bit():
 def test_an_entry_that_is_not_finite_gives_nan(bad):
     weights = np.ones(N - 1, np.float32)
     assert np.isnan(search(np.float32(np.where(STEPS == 7, bad, NOISE)), weights, weights)).all()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_gets_the_rounds(platform):
+    prox = jax.jit(lambda x: jp.prox.AlongAxis(jp.prox.TotalVariation1D(1.0)).prox(x, 1.0))
+    program = export.export(prox, platforms=[platform])(np.zeros((3, 8), np.float32)).mlir_module()
+    assert "bitcast_convert" in program and "dynamic_update_slice" not in program

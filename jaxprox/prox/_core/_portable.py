@@ -19,13 +19,7 @@ def portable(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _R
 
     Within `jax.jit` it costs nothing once it is traced.
     """
-
-    @functools.wraps(function)
-    def precise(*args: Any, **options: Any) -> Any:
-        with full_precision():
-            return function(*args, **options)
-
-    return on_any_mesh(precise)
+    return on_any_mesh(full_precision()(function))
 
 
 def portable_members(cls: type[_Class]) -> type[_Class]:

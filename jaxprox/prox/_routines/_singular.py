@@ -34,11 +34,7 @@ def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> 
 
 
 @change_singular_values.defjvp
-def _(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    with full_precision():  # `change` may be a user's, and a rule is traced outside the operator's call.
-        return _change_jvp(shrinks, primals, tangents)
-
-
+@full_precision()  # `change` may be a user's, and a rule is traced outside the operator's call.
 def _change_jvp(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (change, matrix), (change_dot, matrix_dot) = primals, tangents
     left, values, right = svd(matrix)

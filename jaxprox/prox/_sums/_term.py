@@ -189,7 +189,7 @@ def _envelope(outer: Regularizer, smoothing: PyTree, shifted: PyTree) -> jax.Arr
 
 
 @_envelope.defjvp
+@full_precision()
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
     outer, smoothing, shifted = primals
-    with full_precision():
-        return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
+    return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
