@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 
 from jaxprox._checks import check_count, check_inexact, check_nonnegative_scalar, is_traced
+from jaxprox._hardware import full_precision
 from jaxprox._numerics import as_real
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._pgsg import check_prox_step
@@ -23,6 +24,7 @@ def is_known_convex(problem: Problem) -> bool:
     return problem._scored is not None and problem._scored.is_convex and problem.prox_loss is None
 
 
+@full_precision()
 def moreau_bound(
     problem: Problem,
     params: PyTree,
