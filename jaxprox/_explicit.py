@@ -5,10 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import AxisType, NamedSharding, PartitionSpec, reshard, use_abstract_mesh
+from jax.sharding import AxisType, PartitionSpec, explicit_axes
 
 from jaxprox._pytree import PyTree
-from jaxprox._sharding import mesh_of
+from jaxprox._sharding import either_way, mesh_of, on_automatic_axes
 
 Adapt = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -21,50 +21,34 @@ def with_automatic_axes(function: Callable[[PyTree, Adapt], PyTree], arrays: PyT
     mesh = mesh_of(arrays, AxisType.Explicit) or jax.sharding.get_abstract_mesh()
     if not mesh.explicit_axes:
         return function(arrays, lambda own: own)
-    free = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
     specs = {leaf.shape: jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(arrays)}
 
-    def loose(tree: PyTree) -> PyTree:
-        def move(leaf: Any) -> Any:
-            return reshard(leaf, NamedSharding(free, PartitionSpec())) if mesh_of(leaf, *AxisType) else leaf
+    def spec_of(leaf: Any) -> PartitionSpec:
+        return specs.get(leaf.shape, PartitionSpec())
 
-        return jax.tree.map(move, tree)
+    def spec_of_batch(leaf: jax.Array) -> PartitionSpec:
+        if leaf.shape in specs or not leaf.ndim or len(leaf) % mesh.size:
+            return spec_of(leaf)
+        taller = [shape for shape in specs if shape[1:] == leaf.shape[1:] and shape > leaf.shape]
+        return specs[max(taller)] if taller else PartitionSpec()
 
-    def fixed(tree: PyTree, spec_of: Callable[[tuple[int, ...]], PartitionSpec]) -> PyTree:
-        def move(leaf: Any) -> Any:
-            is_array = isinstance(leaf, jax.Array)
-            return reshard(leaf, NamedSharding(mesh, spec_of(leaf.shape))) if is_array else leaf
+    def explicitly(own: Callable[..., Any], *args: Any, **options: Any) -> Any:
+        leaves, structure = jax.tree.flatten((args, options))
+        traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
-        return jax.tree.map(move, tree)
-
-    def spec_of(shape: tuple[int, ...]) -> PartitionSpec:
-        return specs.get(shape, PartitionSpec())
-
-    def spec_of_batch(shape: tuple[int, ...]) -> PartitionSpec:
-        if shape in specs or not shape or shape[0] % mesh.size:
-            return spec_of(shape)
-        taller = [other for other in specs if other and other[1:] == shape[1:] and other[0] > shape[0]]
-        return spec_of(max(taller, default=shape))
-
-    def adapted(own: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        try:
+        def call(traced: dict[int, jax.Array]) -> Any:
+            args, options = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | traced).values())
             return own(*args, **options)
-        except ValueError as error:
-            if "AxisType" not in str(error) and "Explicit" not in str(error):
-                raise
-        # It names an explicit axis, or closes over an array on one, as is any made under `set_mesh`.
-        with use_abstract_mesh(mesh):
-            args, options = fixed((args, options), spec_of_batch)
-            result = own(*args, **options)
-        return loose(result)
 
-    try:
-        with use_abstract_mesh(free):
-            result = function(loose(arrays), lambda own: functools.partial(adapted, own))
-    except Exception as refusal:
-        # Such code may also be where `adapt` does not reach, as in a subclass. Plain steps can still run it.
-        try:
-            return function(arrays, lambda own: own)
-        except Exception as error:
-            raise refusal from error
-    return fixed(result, spec_of)
+        placed = jax.tree.map(spec_of_batch, traced)
+        return explicit_axes(call, axes=mesh.explicit_axes, in_sharding=(placed,))(traced)
+
+    def adapt(own: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *a, **k: either_way(lambda: own(*a, **k), lambda: explicitly(own, *a, **k))
+
+    def automatic() -> PyTree:
+        placed = functools.partial(jax.tree.map, spec_of)
+        return on_automatic_axes(mesh, lambda given: function(given, adapt), (arrays,), placed)(arrays)
+
+    # A user's code may also be where `adapt` does not reach, as in a subclass. Plain steps can still run it.
+    return either_way(automatic, lambda: function(arrays, lambda own: own))

@@ -85,21 +85,37 @@ def _map_copies(
     )
 
 
+def on_automatic_axes(
+    mesh: Any, function: Callable[..., Any], args: tuple[Any, ...], specs_of: Callable[[PyTree], PyTree]
+) -> Callable[..., Any]:
+    """`function` of such `args`, with the mesh's explicit axes automatic. `specs_of` places its results."""
+    # It runs twice, first to learn what it returns, and `jit` keeps the trace.
+    run = auto_axes(jax.jit(function), axes=mesh.explicit_axes)
+    shapes = jax.eval_shape(functools.partial(run, out_sharding=NamedSharding(mesh, PartitionSpec())), *args)
+    placements = jax.tree.map(functools.partial(NamedSharding, mesh), specs_of(shapes))
+    return functools.partial(run, out_sharding=placements)
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1, 2), keep_unused=True)
 def _automatically(function: Callable[..., Any], options: tuple[Any, ...], like: int, *args: Any) -> Any:
-    mesh = mesh_of(args, AxisType.Explicit)
-    kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
-    axes = tuple(name for name, kind in kinds if kind == AxisType.Explicit)
-    # It runs twice, first to learn what it returns, and `jit` keeps the trace.
-    run = auto_axes(jax.jit(functools.partial(function, **dict(options))), axes=axes)
+    def spec(leaf: Any, reference: Any = 0) -> PartitionSpec:
+        return jax.typeof(reference).sharding.spec
 
-    def sharding(leaf: Any, reference: Any = 0) -> NamedSharding:
-        return NamedSharding(mesh, jax.typeof(reference).sharding.spec)
-
-    shapes = jax.eval_shape(functools.partial(run, out_sharding=sharding(None)), *args)
-    placed = functools.partial(run, out_sharding=_map_copies(sharding, sharding, shapes, args[like]))
+    mesh, bound = mesh_of(args, AxisType.Explicit), functools.partial(function, **dict(options))
+    placed = on_automatic_axes(mesh, bound, args, lambda shapes: _map_copies(spec, spec, shapes, args[like]))
     # What an eager derivative saved from within would come back with explicit axes, and be refused there.
     return jax.checkpoint(placed, prevent_cse=False)(*args)
+
+
+def either_way(automatic: Callable[[], _Result], explicit: Callable[[], _Result]) -> _Result:
+    """A user's function may name an explicit axis, or close over an array on one, and then needs it."""
+    try:
+        return automatic()
+    except Exception as refusal:
+        try:
+            return explicit()
+        except Exception as error:
+            raise refusal from error
 
 
 def on_any_mesh(function: Callable[_Arguments, _Result], like: int = 1) -> Callable[_Arguments, _Result]:
@@ -113,14 +129,7 @@ def on_any_mesh(function: Callable[_Arguments, _Result], like: int = 1) -> Calla
     def call(*args: Any, **options: Any) -> Any:
         if mesh_of(args, AxisType.Explicit) is None:
             return placed_like(function(*args, **options), args[like])
-        try:
-            result = _automatically(function, tuple(options.items()), like, *args)
-        except Exception as refusal:
-            # A user's function may name an explicit axis, or close over an array that lies along one.
-            try:
-                result = function(*args, **options)
-            except Exception as error:
-                raise refusal from error
-        return placed_like(result, args[like])
+        automatic = functools.partial(_automatically, function, tuple(options.items()), like, *args)
+        return placed_like(either_way(automatic, lambda: function(*args, **options)), args[like])
 
     return call

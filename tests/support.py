@@ -9,6 +9,8 @@ import scipy.sparse
 
 import jaxprox as jp
 
+set_mesh = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh  # the latter in jax 0.7.0
+
 
 def slow(*values, id=None):
     """A case of a parametrised test that `make test` leaves out."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec, reshard
 
 from jaxprox._pytree import PyTree
+from jaxprox._sharding import typed_like
 
 
 class Shards(NamedTuple):
@@ -29,10 +30,11 @@ class Shards(NamedTuple):
 
         # Outside `set_mesh`, only the arguments of a compiled call can say which devices are meant.
         @jax.jit
-        def run(*args: PyTree) -> PyTree:
-            if not self.mesh.explicit_axes:
-                return each(*args)
-            return each(*map(reshard, args, (NamedSharding(self.mesh, spec) for spec in specs)))
+        def run(split: PyTree, *common: PyTree) -> PyTree:
+            if self.mesh.explicit_axes:
+                split = reshard(split, NamedSharding(self.mesh, rows))
+                common = jax.tree.map(lambda leaf: typed_like(leaf, None), common)
+            return each(split, *common)
 
         return run(split, *common)
 

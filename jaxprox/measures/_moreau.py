@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 
+from jaxprox._cache import compiled
 from jaxprox._checks import check_count, check_inexact, check_nonnegative_scalar, is_traced
-from jaxprox._hardware import full_precision
 from jaxprox._numerics import as_real
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._pgsg import check_prox_step
@@ -24,7 +24,6 @@ def is_known_convex(problem: Problem) -> bool:
     return problem._scored is not None and problem._scored.is_convex and problem.prox_loss is None
 
 
-@full_precision()
 def moreau_bound(
     problem: Problem,
     params: PyTree,
@@ -50,7 +49,7 @@ def moreau_bound(
 
 
 # An eager call would otherwise compile the loop again each time.
-_compiled_bound = jax.jit(moreau_bound)
+_compiled_bound = compiled(moreau_bound)
 
 
 def moreau_residual(
@@ -101,7 +100,7 @@ def moreau_residual(
         )
     both = as_real(modulus, params) + as_real(own, params) if is_traced((modulus, own)) else modulus + own
     check_prox_step(prox_step, both, "the `weak_convexity` of loss and regulariser together")
-    return _compiled_bound(problem, params, prox_step, modulus, max_iterations)
+    return _compiled_bound(problem._placed(), params, prox_step, modulus, max_iterations)
 
 
 def near_stationarity(

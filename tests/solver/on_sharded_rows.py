@@ -15,7 +15,7 @@ from sklearn.linear_model import Lasso, QuantileRegressor
 import jaxprox as jp
 from benchmarks.sharding import footprint, generate
 from tests.compilation import quickly
-from tests.support import assert_trees_close, assert_trees_equal, regression, uneven_matrix
+from tests.support import assert_trees_close, assert_trees_equal, regression, set_mesh, uneven_matrix
 
 L1 = jp.prox.L1(0.01)
 
@@ -84,7 +84,7 @@ def check_raw_columns(mesh, form):
         result = jp.solve(problem, zeros(12), tol="auto")
         return result.params["coef"].sum(), result
 
-    with jax.set_mesh(mesh):
+    with set_mesh(mesh):
         slope, result = jax.grad(fit, has_aux=True)(0.01, rows)
     assert result.status == jp.Status.CONVERGED
     assert_trees_close(np.asarray(result.params["coef"]), best.coef_, 1e-4)

@@ -16,7 +16,7 @@ from sklearn.linear_model import Lasso
 
 import jaxprox as jp
 from tests.compilation import quickly
-from tests.support import assert_trees_close, lasso, regression, soft, uneven_matrix
+from tests.support import assert_trees_close, lasso, regression, set_mesh, soft, uneven_matrix
 
 
 def check_solve(mesh, cases):
@@ -73,7 +73,7 @@ def check_explicit_axes(mesh, problem, optimizer):
     l1, start = problem.regularizer, np.zeros(8, np.float32)
     best = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(X, y).coef_
     alone = jp.solve(problem, np.zeros(5), optimizer, epochs=3, batch_size=7, trials=3)
-    with jax.set_mesh(mesh):
+    with set_mesh(mesh):
         spread = jp.solve(problem, jnp.zeros(5), optimizer, epochs=3, batch_size=7, trials=3, mesh=mesh)
         assert_trees_close(np.asarray(spread.params + jnp.zeros((3, 5))), alone.params, 1e-5)
         A, b, params = jax.device_put((X, y, start), PartitionSpec("devices"))
