@@ -5,6 +5,7 @@ The arguments name the checks to run. With `--all`, each case meets every settin
 
 import contextlib
 import functools
+import gc
 import itertools
 import re
 import sys
@@ -96,11 +97,7 @@ def check(name, function, phi, x, settings, *, gathers=True, tolerance=2e-5):
                         )
         except Exception as error:
             error.add_note(f"in {name}, with {setting}")
-            report(error)
-
-
-def report(error):
-    raise error
+            raise
 
 
 def members(phi, x):
@@ -315,6 +312,7 @@ CHECKS = [
 
 if __name__ == "__main__":
     jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(100_000, 50, 100)  # as in conftest.py
     named = [one for one in CHECKS if one.__name__ in sys.argv]
     with quickly(), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         for one in named or CHECKS:
