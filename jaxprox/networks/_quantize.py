@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from jaxprox._checks import check_count, is_traced
-from jaxprox._numerics import ratio, widen
+from jaxprox._numerics import clip, ratio, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.methods._base import as_transformation, zero_count
 from jaxprox.methods._landing import lands_on
@@ -19,6 +19,7 @@ from jaxprox.networks._layout import Layout, name_of
 from jaxprox.prox import Zero
 
 _EVERY, _ROUNDS = 32, 8
+_WALL, _LEAST_STEPS = 1.25, 8
 
 
 class QuantizeState(NamedTuple):
@@ -55,7 +56,13 @@ class Quantize(Compression):
 
         return jax.tree.map(nearest, z, state.scales)
 
-    def settle(self, state: QuantizeState, params: PyTree) -> tuple[PyTree, QuantizeState]:
+    def step(self, grads: PyTree, state: QuantizeState, params: PyTree, **extra: Any) -> tuple[PyTree, Any]:
+        moved = super().step(grads, state, params, **extra)[1]
+        if self.bits == 2:
+            moved = moved._replace(z=jax.tree.map(_confine, moved.z, state.z, state.scales))
+        return self._round(moved, params)
+
+    def _round(self, state: QuantizeState, params: PyTree) -> tuple[PyTree, QuantizeState]:
         def fit() -> PyTree:
             leaves, stored = jax.tree.leaves(jax.lax.stop_gradient(state.z)), jax.tree.leaves(params)
             scales = {}
@@ -83,20 +90,42 @@ def _placed(z: PyTree, arrays: dict[int, Any]) -> PyTree:
     return jax.tree.unflatten(structure, map(arrays.get, range(len(leaves))))
 
 
+def _confine(new: jax.Array, old: jax.Array, scale: jax.Array | None) -> jax.Array:
+    """`new`, but a step outwards stops a little past the outer ternary levels.
+
+    Further out a step changes no weight, so its gradient persists. The few `z` that run off would drag the
+    scale along, until most weights swing between 0 and a level that is far too large for them.
+    """
+    if scale is None:
+        return new
+    # Weights that stand still are never pulled in, and a scale of 0 does not hold them back.
+    wall = jnp.maximum(jnp.maximum(_WALL * scale, jnp.abs(old)), _LEAST_STEPS * jnp.abs(new - old))
+    return clip(new, -wall, wall)
+
+
 def _fit(leaf: jax.Array, axes: tuple[int, ...], top: int) -> jax.Array:
     """The scale of each channel that balances the squared errors of rounding and of clipping.
 
-    Newton's method for the clipping point (Sakr and others, 2022) takes rounding errors as uniform.
+    Newton's method for the clipping point (Sakr and others, 2022) takes rounding errors as uniform. With
+    three levels that is far off, above all among many zeros, so least squares on the codes follows.
     """
     size, entries = jnp.abs(leaf), float(np.prod([leaf.shape[axis] for axis in axes]))
 
-    def improve(_: Any, limit: jax.Array) -> jax.Array:
+    def beyond(limit: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The sum and the number of the magnitudes from `limit` up."""
         outside = size >= limit
-        clipped = jnp.sum(outside.astype(size.dtype), axes, keepdims=True)
-        weight = clipped + (entries - clipped) / (12 * top**2)
-        return jnp.sum(jnp.where(outside, size, 0), axes, keepdims=True) / weight
+        mass = jnp.sum(jnp.where(outside, size, 0), axes, keepdims=True)
+        return mass, jnp.sum(outside.astype(size.dtype), axes, keepdims=True)
 
-    return jax.lax.fori_loop(0, _ROUNDS, improve, jnp.max(size, axes, keepdims=True) / 2) / top
+    def improve(_: Any, limit: jax.Array) -> jax.Array:
+        mass, clipped = beyond(limit)
+        return mass / (clipped + (entries - clipped) / (12 * top**2))
+
+    def mean_in_use(_: Any, scale: jax.Array) -> jax.Array:
+        return jnp.divide(*beyond(scale / 2))
+
+    scale = jax.lax.fori_loop(0, _ROUNDS, improve, jnp.max(size, axes, keepdims=True) / 2) / top
+    return jax.lax.fori_loop(0, 2, mean_in_use, scale) if top == 1 else scale
 
 
 def _shorten(scale: jax.Array, bits: int, dtype: Any) -> jax.Array:
@@ -125,6 +154,8 @@ def quantize(
 
         z <- optimizer's step from z along g + (z - x) / prox_step
         x <- scale * clip(round(z / scale), -top, top),    top = 2 ** (bits - 1) - 1
+
+    A ternary `z` does not step outwards past 1.25 times its scale, or past 8 times that step if that is more.
 
     Args:
         optimizer: Any optax optimiser.

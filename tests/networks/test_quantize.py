@@ -67,19 +67,43 @@ def test_scales_follow_the_outputs_and_the_stack_also_within_a_partition():
     assert set(np.unique(codes["stack"])) == {-1, 0, 1}
 
 
+def ternary_regression(X, truth):
+    optimizer = quantize(optax.adam(optax.cosine_decay_schedule(0.05, 2000)), 2)
+
+    def advance(_, carry):
+        updates, state = optimizer.update(X.T @ (X @ (carry[0] - truth)) / len(X), carry[1], carry[0])
+        return optax.apply_updates(carry[0], updates), state
+
+    return jax.lax.fori_loop(0, 2000, advance, (0 * truth, optimizer.init(0 * truth)))[0]
+
+
 @pytest.mark.slow
 def test_training_recovers_ternary_weights():
     X, truth = draw(X=(200, 12), truth=(12, 3)).values()
     truth = np.round(np.clip(truth, -1, 1)) * np.array([0.1, 1, 2], np.float32)
-    optimizer = quantize(optax.adam(optax.cosine_decay_schedule(0.05, 2000)), 2)
-
-    def advance(_, carry):
-        updates, state = optimizer.update(X.T @ (X @ (carry[0] - truth)) / 200, carry[1], carry[0])
-        return optax.apply_updates(carry[0], updates), state
-
-    found = jax.lax.fori_loop(0, 2000, advance, (0 * truth, optimizer.init(0 * truth)))[0]
+    found = ternary_regression(X, truth)
     np.testing.assert_array_equal(np.sign(found), np.sign(truth))
     np.testing.assert_allclose(found, truth, rtol=0.02)
+
+
+@pytest.mark.slow
+def test_a_ternary_scale_does_not_run_after_the_largest_weights():
+    X, truth = draw(X=(400, 64), truth=(64, 8)).values()
+    # The best ternary code for a standard normal has its level at 1.22, and a squared error of 0.19.
+    found = ternary_regression(X, truth)
+    assert abs(np.abs(found).max(0).mean() / 1.22 - 1) < 0.25
+    assert np.mean((found - truth) ** 2) < 2 * 0.19 * np.mean(truth**2)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("quick_compilation")
+def test_ternary_weights_without_a_step_stay_as_they_are_also_among_many_zeros():
+    (w,) = draw(w=(200, 3)).values()
+    start = np.sign(w) * (np.abs(w) > [0.1, 1, 2]) * np.float32(0.75)
+    start[:, 0] = w[:, 0]
+    found, z = history(quantize(optax.set_to_zero(), 2), start, 40, lambda params, state: (params, state.z))
+    np.testing.assert_array_equal(found[-1, :, 1:], start[:, 1:])
+    np.testing.assert_array_equal(z[-1], start)
 
 
 def test_bad_arguments_name_themselves():
