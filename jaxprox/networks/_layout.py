@@ -11,6 +11,9 @@ from jaxprox._checks import check_count, dtype_of
 from jaxprox._pytree import Node, PyTree, static
 from jaxprox.prox._trees import as_mask, flags_of
 
+# Flax's attention has these as (in, heads, width). Only the name tells that from a convolution.
+_INTO_HEADS = [[name, "kernel"] for name in ("query", "key", "value")]
+
 
 class Weight(NamedTuple):
     """A chosen leaf: its place among the leaves, its path, and its shape. Axes count from 0."""
@@ -24,6 +27,8 @@ class Weight(NamedTuple):
     @property
     def input_axis(self) -> int:
         """The neighbour of the output axis, in (..., in, out) and in (out, in, ...) alike."""
+        if len(self.shape) - self.stacked == 3 and self.name.split("/")[-2:] in _INTO_HEADS:
+            return int(self.stacked)
         last = self.output_axis == len(self.shape) - 1
         return max(self.output_axis - 1, self.stacked) if last else self.output_axis + 1
 
@@ -70,7 +75,8 @@ class Layout(Node):
 
 def name_of(path: tuple[Any, ...]) -> str:
     """A leaf's path, without the box that Flax NNX keeps each array in."""
-    return jax.tree_util.keystr(path, simple=True, separator="/").removesuffix("/value") or "params"
+    boxed = len(path) > 1 and path[-1] == jax.tree_util.GetAttrKey("value")
+    return jax.tree_util.keystr(path[:-1] if boxed else path, simple=True, separator="/") or "params"
 
 
 def _usual_axis(path: tuple[Any, ...]) -> int:

@@ -82,13 +82,18 @@ class Prune(Compression):
         leaves, structure = jax.tree.flatten(z)
         fixed = jax.lax.stop_gradient(leaves)
         if self.pattern:
+            kept, length = self.pattern
             for weight in self.layout.weights(z):
-                runs = NMSparse(*self.pattern, axis=weight.input_axis)
-                leaves[weight.place] = runs.prox(leaves[weight.place], 1.0)
+                after = int(np.prod(weight.shape[weight.input_axis + 1 :]))
+                runs = leaves[weight.place].reshape(-1, length, after)
+                cut = _next_largest(jax.lax.stop_gradient(runs), kept)
+                sparse = NMSparse(kept, length, axis=1).prox(runs, 1.0)
+                leaves[weight.place] = _ease(sparse, cut, travel).reshape(weight.shape)
         elif self.grouped:
             found = families(self.choose_groups, self.layout, z)
             sizes = [strengths(family, fixed, real_dtype(z)) for family in found]
-            chosen, _, cuts = self._rank(sizes, [True] * len(sizes), share, cuts)
+            # One layer is not ranked as a stack: under `vmap`, XLA breaks the ties anew for every weight.
+            chosen, _, cuts = self._rank(sizes, [len(size) > 1 for size in sizes], share, cuts)
             for family, flags in zip(found, chosen, strict=True):
                 for member in family:
                     leaves[member.place] = _keep(member.spread(flags), leaves[member.place])
@@ -97,9 +102,7 @@ class Prune(Compression):
             places, stacks = [w.place for w in weights], [w.stacked for w in weights]
             chosen, own, cuts = self._rank([fixed[place] for place in places], stacks, share, cuts)
             for place, flags, cut in zip(places, chosen, own, strict=True):
-                # Short of the cut, so that no weight in use is 0. And no further than the optimiser has moved
-                # a weight, so that it can make up for the loss, also at the low rates of fine-tuning.
-                leaves[place] = _keep(flags, _ease(leaves[place], jnp.minimum(0.99 * cut, travel)))
+                leaves[place] = _keep(flags, _ease(leaves[place], cut, travel))
         return jax.tree.unflatten(structure, leaves), cuts
 
     def _rank(
@@ -128,9 +131,21 @@ def _keep(flags: jax.Array, leaf: jax.Array) -> jax.Array:
     return jnp.where(flags | jnp.isnan(leaf), leaf, 0)
 
 
-def _ease(leaf: jax.Array, cut: jax.Array) -> jax.Array:
+def _next_largest(runs: jax.Array, kept: int) -> jax.Array:
+    """The magnitude that follows the `kept` largest along axis 1. Unlike a sort, this fuses with its use."""
+    leaders = [jnp.zeros_like(runs[:, :1])] * (kept + 1)
+    for size in jnp.split(jnp.abs(runs), runs.shape[1], axis=1):
+        for place, leader in enumerate(leaders):
+            ahead = size > leader  # A NaN is never ahead, and so does not spread.
+            leaders[place], size = jnp.where(ahead, size, leader), jnp.where(ahead, leader, size)
+    return leaders[-1]
+
+
+def _ease(leaf: jax.Array, cut: jax.Array, travel: jax.Array) -> jax.Array:
     """Magnitudes of `sqrt(leaf² - cut²)`. A weight that crosses the cut then hardly jolts the network."""
-    cut = cut.astype(leaf.dtype)
+    # Short of the cut, so that no weight in use is 0. And no further than the optimiser has moved a weight,
+    # so that it can make up for the loss, also at the low rates of fine-tuning.
+    cut = jnp.minimum(0.99 * cut.astype(leaf.dtype), travel.astype(leaf.dtype))
     near = jnp.where(jnp.abs(leaf) > cut, ratio(cut, leaf), 0)
     return leaf * jnp.sqrt(1 - near * near)
 
@@ -189,9 +204,9 @@ def prune(
         z <- optimizer's step from z along g + (z - x) / prox_step
         x <- sign(z) sqrt(z² - cut²) where z is among the largest, and 0 elsewhere
 
-    For single weights, `cut` is the magnitude that parts the two, but at most the distance that weights have
-    moved since the first step. For N:M and for groups it is 0. Among more than 65,536 weights, magnitudes
-    within 3% of the parting one may count as ties, which are broken by position.
+    `cut` is the magnitude that parts the two, for N:M within each run, but at most the distance that weights
+    have moved since the first step. For groups it is 0. Among more than 65,536 weights, magnitudes within 3%
+    of the parting one may count as ties, which are broken by position.
 
     Args:
         optimizer: Any optax optimiser.

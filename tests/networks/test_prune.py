@@ -55,6 +55,14 @@ def test_two_of_four_inputs_stay(output_axis, shape, inputs):
     np.testing.assert_array_equal(runs, [run * top(run, 2) for run in before])
 
 
+@pytest.mark.slow
+def test_the_runs_of_an_attention_kernel_lie_along_its_inputs_and_not_its_heads():
+    params = {"query": draw(kernel=(8, 4, 3)), "out": draw(kernel=(3, 4, 8))}
+    found = after_one_step(prune(STILL, "2:4"), params)
+    assert np.all(np.count_nonzero(found["query"]["kernel"].reshape(2, 4, 4, 3), axis=1) == 2)
+    assert np.all(np.count_nonzero(found["out"]["kernel"], axis=1) == 2)
+
+
 def test_whole_channels_go():
     params = draw(conv=(3, 3, 2, 8), last=(8, 2))
     found = after_one_step(prune(STILL, 0.75, groups="neurons", mask={"conv": True, "last": False}), params)
@@ -101,6 +109,20 @@ def test_the_recurrence():
         cut = min(0.99 * np.abs(z * ~kept).max(), np.abs(z - origin).max())
         x = np.sign(z) * np.sqrt(np.abs(z**2 - cut**2)) * kept
         np.testing.assert_allclose(found[k], x, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "m"), [(2, 4), (3, 8)])
+def test_each_run_has_its_own_cut(n, m):
+    (start,), steps = draw(w=(8, 3)).values(), 8
+    found = history(prune(optax.sgd(0.2), f"{n}:{m}", prox_step=4.0), start, steps)
+    x = z = start.astype(float).reshape(-1, m, 3)
+    for k in range(steps):
+        z = z - 0.2 * (np.cos(3 * x) + (z - x) / 4)
+        origin, rival = z if k == 0 else origin, np.sort(np.abs(z), 1)[:, [-n - 1]]  # noqa: F821
+        cut = np.minimum(0.99 * rival, np.abs(z - origin).max())
+        x = np.sign(z) * np.sqrt(np.abs(z**2 - cut**2)) * (np.abs(z) > rival)
+        np.testing.assert_allclose(found[k], x.reshape(8, 3), atol=1e-4)
 
 
 @pytest.mark.usefixtures("standard_promotion")

@@ -25,3 +25,7 @@ def test_bad_arguments_name_themselves():
         summary(np.ones(3))
     with pytest.raises(TypeError, match="outside `jit`"):
         jax.jit(summary)(np.ones((2, 2)))
+
+
+def test_a_key_named_value_is_not_taken_for_a_box():
+    assert summary({"attention": {"value": np.eye(2)}})[0].layer == "attention/value"
