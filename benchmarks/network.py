@@ -62,6 +62,7 @@ def main() -> None:
         "prune, on a ramp to 90%": jp.networks.prune(adam, jp.schedules.cubic_ramp(0.9, 1000, begin=0.0)),
         "prune, 2:4": jp.networks.prune(adam, "2:4"),
         "prune, half of the neurons": jp.networks.prune(adam, 0.5, groups="neurons", mask=hidden_layers),
+        "quantize, ternary": jp.networks.quantize(adam, 2),
         "quantize, 4 bits": jp.networks.quantize(adam, 4),
     }
     rows = []
