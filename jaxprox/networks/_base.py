@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import optax
+from jax.sharding import AxisType
 
 from jaxprox._numerics import widen
 from jaxprox._pytree import PyTree
+from jaxprox._sharding import mesh_of, on_automatic_axes
 from jaxprox.methods._base import own_copy
 from jaxprox.methods._normal_map import NormalMap
 from jaxprox.networks._layout import Layout
@@ -50,11 +52,7 @@ class Compression(NormalMap):
 
 def across_shards(function: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
     """`function(*args)`, sharded as `like` is. JAX refuses to rank entries along explicitly sharded axes."""
-    shardings = [jax.typeof(leaf).sharding for leaf in jax.tree.leaves(args)]
-    sharded = [one for one in shardings if any(one.spec)]
-    if not sharded:
+    if (mesh := mesh_of(args, AxisType.Explicit)) is None:
         return function(*args)
-    mesh = sharded[0].mesh
-    with jax.sharding.use_abstract_mesh(mesh):
-        specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, like)
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=specs)(*args)
+    specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, like)
+    return on_automatic_axes(mesh, function, args, lambda _: specs)(*args)

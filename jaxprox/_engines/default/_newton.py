@@ -27,6 +27,7 @@ from jaxprox.prox import Regularizer
 
 # A zero joins a set of any size if this many times its gradient would move it.
 _MARGIN = 1.1
+_LEADERS = 0.2
 
 
 class Scales(NamedTuple):
@@ -93,7 +94,7 @@ def newton_step(
     diagonal, faint = scales.features * bends.sum(), jnp.maximum(damping, eps**0.5)
     chosen: Any = slice(None)
     if size == ANY_SIZE:
-        wanted = (coef != 0) | (penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0)
+        wanted = _wanted(penalty, coef, grads, diagonal, len(bends))
         columns = columns_of(X) if frame.columns is None else frame.columns
         model = column_model(columns, bends, wanted, intercept is not None, ridge, diagonal)
         hessian, centre = Gram(None, model.times, model.diagonal.min(), True, model), model.centre
@@ -157,10 +158,31 @@ def _gradient_error(problem: Problem, fit: Fit) -> jax.Array:
     return grads - transposed_times(X, loss.slopes(fit.scores, *targets) * (3 / len(fit.scores))) / 3
 
 
+def _wanted(
+    penalty: Regularizer, coef: jax.Array, grads: jax.Array, diagonal: jax.Array, rows: int
+) -> jax.Array:
+    """The nonzero coefficients, and the zeros that would move or nearly so.
+
+    At a cold start far more would move than a sparse solution has room for. Then only the leaders join.
+    """
+    used = coef != 0
+    near = penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0
+    if not penalty._traits.is_finite:  # every entry outside its domain must move at once
+        return used | near
+    moves = jnp.where(used, 0, _moves(penalty, coef, grads, diagonal))
+    crowded = (jnp.sum(moves > 0) > rows // 2) & (jnp.sum(used) < rows // 2)
+    return used | jnp.where(crowded, moves >= _LEADERS * moves.max(), near)
+
+
+def _moves(penalty: Regularizer, coef: jax.Array, grads: jax.Array, diagonal: jax.Array) -> jax.Array:
+    """How far a step on each coefficient alone would take it, in a unit that all share."""
+    return jnp.abs(penalty.prox(coef - grads / diagonal, 1 / diagonal) - coef) * jnp.sqrt(diagonal)
+
+
 def _working_set(
     penalty: Regularizer, coef: jax.Array, grads: jax.Array, diagonal: jax.Array, size: int
 ) -> jax.Array:
     """The nonzero coefficients, then those that would move most, then those nearest to moving."""
-    moves = jnp.abs(penalty.prox(coef - grads / diagonal, 1 / diagonal) - coef) * jnp.sqrt(diagonal)
+    moves = _moves(penalty, coef, grads, diagonal)
     priority = jnp.where(moves > 0, moves, -1 / jnp.abs(grads))
     return jnp.sort(jax.lax.top_k(jnp.where(coef != 0, jnp.inf, priority), size)[1])
