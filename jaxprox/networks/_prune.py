@@ -86,7 +86,8 @@ class Prune(Compression):
             for weight in self.layout.weights(z):
                 after = int(np.prod(weight.shape[weight.input_axis + 1 :]))
                 runs = leaves[weight.place].reshape(-1, length, after)
-                cut = _next_largest(jax.lax.stop_gradient(runs), kept)
+                # A run's cut is about a typical weight, and to shrink by all of it costs an MLP accuracy.
+                cut = _next_largest(jax.lax.stop_gradient(runs), kept) / 2
                 sparse = NMSparse(kept, length, axis=1).prox(runs, 1.0)
                 leaves[weight.place] = _ease(sparse, cut, travel).reshape(weight.shape)
         elif self.grouped:
@@ -204,9 +205,9 @@ def prune(
         z <- optimizer's step from z along g + (z - x) / prox_step
         x <- sign(z) sqrt(z² - cut²) where z is among the largest, and 0 elsewhere
 
-    `cut` is the magnitude that parts the two, for N:M within each run, but at most the distance that weights
-    have moved since the first step. For groups it is 0. Among more than 65,536 weights, magnitudes within 3%
-    of the parting one may count as ties, which are broken by position.
+    `cut` is the magnitude that parts the two, or for N:M half of that within each run, but at most the
+    distance that weights have moved since the first step. For groups it is 0. Among more than 65,536 weights,
+    magnitudes within 3% of the parting one may count as ties, which are broken by position.
 
     Args:
         optimizer: Any optax optimiser.

@@ -120,7 +120,7 @@ def test_each_run_has_its_own_cut(n, m):
     for k in range(steps):
         z = z - 0.2 * (np.cos(3 * x) + (z - x) / 4)
         origin, rival = z if k == 0 else origin, np.sort(np.abs(z), 1)[:, [-n - 1]]  # noqa: F821
-        cut = np.minimum(0.99 * rival, np.abs(z - origin).max())
+        cut = np.minimum(0.99 * rival / 2, np.abs(z - origin).max())
         x = np.sign(z) * np.sqrt(np.abs(z**2 - cut**2)) * (np.abs(z) > rival)
         np.testing.assert_allclose(found[k], x.reshape(8, 3), atol=1e-4)
 
