@@ -6,6 +6,7 @@ generated data runs.
 
 The rules are those of `benchmarks.default_solver`. Each first call is made in a new process, beside that of a
 hand-written scan of proximal gradient steps on the same data: only three, so that compiling is most of it.
+Both are the better of two.
 """
 
 import argparse
@@ -202,11 +203,13 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
         ]
         print_table(f"{name}: {np.max(nonzeros)} nonzeros", ["solver", "tol", "ms", "jaxprox / it"], table)
     if "first" in parts:
-        own, table = first_call(scan, *row[:3]), []
-        for tol in [tols["jaxprox"], *["auto"] * ("auto" in parts)]:
+        wanted = [tols["jaxprox"], *["auto"] * ("auto" in parts)]
+        calls = [(scan, *row[:3]), *((ours, *row[:4], tol) for tol in wanted)]
+        own, *best = np.min([[first_call(*call) for call in calls] for _ in range(2)], axis=0)
+        table = [[tol, time, time / own] for tol, time in zip(wanted, best, strict=True)]
+        for line, call in zip(table, calls[1:], strict=True) if "cache" in parts else ():
             with tempfile.TemporaryDirectory() as cache:
-                times = [first_call(ours, *row[:4], tol, cache=cache) for _ in range(1 + ("cache" in parts))]
-            table.append([tol, times[0], times[0] / own, *times[1:]])
+                line.append([first_call(*call, cache=cache) for _ in range(2)][1])
         header = ["tol", "s", "over the scan's", *["s from the persistent cache"] * ("cache" in parts)]
         print_table(f"{name}: the first call. The scan's takes {own:.2f} s", header, table)
 
@@ -214,7 +217,7 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
 def scaling() -> None:
     rows, features, length = SHAPES["rcv1"]
     cases = {size: logistic(*text_like(size, features, length)) for size in (rows, 10 * rows)}
-    times = race({size: functools.partial(ours, *row[:4], "auto") for size, row in cases.items()}, 2)
+    times = race({size: functools.partial(ours, *row[:4], "auto") for size, row in cases.items()}, 5)
 
     def memory(row: Row) -> int:
         problem = jp.problems.linear_model(*row[:4])
