@@ -138,7 +138,8 @@ def map_examples(function: Callable[[PyTree], jax.Array], data: PyTree) -> jax.A
 
 def float_dtype(X: Any) -> Any:
     """Floats keep their precision as far as JAX allows. Anything else becomes the default float."""
-    dtypes = list(X.dtypes) if hasattr(X, "columns") else [dtype_of(X)] if hasattr(X, "dtype") else []
+    is_table = hasattr(X, "columns") and not is_sparse(X)
+    dtypes = list(X.dtypes) if is_table else [dtype_of(X)] if hasattr(X, "dtype") else []
     same = (
         len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype) and jnp.issubdtype(dtypes[0], jnp.floating)
     )

@@ -31,7 +31,7 @@ def shard_rows(data: PyTree, mesh: Mesh) -> PyTree:
 
     Returns:
         The tree of all processes' rows, for `Problem` or `linear_model`. A dense array becomes a sharded JAX
-        array, and a sparse matrix an object that supports `@`.
+        array, and a sparse matrix an object that supports `@`. On a single device they are not sharded.
 
     Examples:
         >>> import jax, numpy as np, jaxprox as jp
@@ -72,7 +72,8 @@ def shard_rows(data: PyTree, mesh: Mesh) -> PyTree:
             return jax.make_array_from_single_device_arrays(shape, sharding, list(pieces))
 
         pieces = (prepare(array[at * share : (at + 1) * share]) for at in range(len(devices)))
-        return jax.tree.map(join, *map(jax.device_put, pieces, devices))
+        placed = list(map(jax.device_put, pieces, devices))
+        return placed[0] if mesh.size == 1 else jax.tree.map(join, *placed)
 
     def place(name: str, array: Any) -> Any:
         if len(np.unique(shapes := everyones([array.ndim, *array.shape[1:]]), axis=0)) > 1:
@@ -84,6 +85,8 @@ def shard_rows(data: PyTree, mesh: Mesh) -> PyTree:
             return spread(array)
         layout = Layout.of(name, everyones(np.diff(array.indptr)).reshape(-1, share), array.shape[1])
         stored = spread(array, lambda piece: SparseRows.on_host(piece, layout))
+        if mesh.size == 1:
+            return stored
         return ShardedMatrix(stored, tuple(mesh.axis_names), share * mesh.size, stored.dtype)
 
     return jax.tree.unflatten(structure, [place(*item) for item in arrays.items()])
@@ -100,6 +103,8 @@ def find_shards(data: PyTree, axes: tuple[str, ...] = ()) -> Shards | None:
     A traced array does not tell where it is on automatic axes. It is then taken to be split over `axes`.
     """
     column = _main_column(data)
+    if any(isinstance(one, SparseRows) for one in columns(data)):  # every device holds all of such a matrix
+        return None
     if isinstance(column, ShardedMatrix):
         return column.shards if column.rows is None else None
     if not isinstance(column, jax.Array):
@@ -122,11 +127,6 @@ def beside_each_other(data: PyTree, shards: Shards) -> PyTree:
     main = jax.tree.leaves(_main_column(data))[0]
 
     def place(column: Any) -> Any:
-        if isinstance(column, SparseRows):
-            raise ValueError(
-                "`data` has sharded rows beside a sparse matrix that is not sharded. Pass all of it through "
-                "`jaxprox.data.shard_rows`."
-            )
         if is_sparse(column) or is_traced((main, column)) or is_spread(column):
             return column
         sharding = NamedSharding(main.sharding.mesh, PartitionSpec(shards.axes))

@@ -185,14 +185,10 @@ class Problem(Node):
 
             @jax.checkpoint
             def share(indices: jax.Array) -> PyTree:
-                own = (
-                    jax.random.fold_in(_or_fixed(key), indices[0] + jnp.asarray(first, indices.dtype))
-                    if self.takes_key
-                    else None
-                )
-                return jax.tree.map(
-                    lambda one: one * (indices.size / size), function(params, take(data, indices), own)
-                )
+                number = indices[0] + jnp.asarray(first, indices.dtype)
+                own = jax.random.fold_in(_or_fixed(key), number) if self.takes_key else None
+                means = function(params, take(data, indices), own)
+                return jax.tree.map(lambda one: one * (indices.size / size), means)
 
             rows, full = count_rows(data), count_rows(data) // _SLICE_ROWS * _SLICE_ROWS
             means = jax.tree.map(jnp.sum, jax.lax.map(share, jnp.arange(full).reshape(-1, _SLICE_ROWS)))

@@ -161,6 +161,8 @@ def _drive_in_parts(
                 if bar is not None:
                     bar.set_postfix(_latest(origin, axis), refresh=False)
                     bar.update(done - 1 - bar.n)
+                # Several processes must all make the same calls, whatever their clocks say.
+                if bar is not None and jax.process_count() == 1:
                     rounds = max(
                         1, int(rounds * min(4.0, _SECONDS_PER_CALL / (time.perf_counter() - started)))
                     )

@@ -60,3 +60,10 @@ def test_memory_follows_the_nonzeros_when_one_row_is_a_thousand_times_longer():
     use = jax.jit(fit).lower(problem, np.zeros(X.shape[1])).compile().memory_analysis()
     # Padding a single batch to the longest row would take 60 MB.
     assert use.argument_size_in_bytes + use.temp_size_in_bytes < 8 * 12 * X.nnz
+
+
+def test_sharding_over_one_device_gives_a_matrix_for_a_linear_model():
+    matrix, w = uneven_matrix(), np.linspace(-1, 1, 300)
+    X, y = jp.data.shard_rows((matrix, np.ones(40)), jax.make_mesh((1,), ("rows",)))
+    objective = jax.jit(jp.Problem.objective)(jp.problems.linear_model(X, y, "squared"), w)
+    np.testing.assert_allclose(objective, np.mean((matrix @ w - 1) ** 2) / 2, 1e-5)

@@ -112,6 +112,8 @@ def check_products(mesh):
     assert_trees_close(products(X, w), expected, 2e-5)
     restored = pickle.loads(pickle.dumps(jp.Problem(own_loss, X))).data
     assert_trees_close(products(restored, w), expected, 2e-5)
+    mixed = jp.Problem(lambda w, batch: jnp.mean((batch[0] @ w) * (batch[1] @ w)), (X, matrix))
+    np.testing.assert_allclose(mixed.objective(w[0]), np.mean((dense @ w[0]) ** 2), 1e-5)
 
 
 def check_steps(mesh):
@@ -157,8 +159,6 @@ def check_refusals(mesh):
         jp.data.shard_rows(np.ones((9, 2)), mesh)
     with pytest.raises(ValueError, match=r"`data\[1\]` has 4 rows"):
         jp.data.shard_rows((np.ones(8), np.ones(4)), mesh)
-    with pytest.raises(ValueError, match="sparse matrix that is not sharded"):
-        jp.Problem(own_loss, (jp.data.shard_rows(np.ones((8, 9)), mesh), scipy.sparse.eye(8)))
     spoilt = np.where(np.arange(16).reshape(8, 2) == 13, np.nan, 1)
     with pytest.raises(ValueError, match=r"holds nan at index \[6, 1\]"):
         jp.Problem(own_loss, jax.device_put(spoilt, NamedSharding(mesh, PartitionSpec(mesh.axis_names))))

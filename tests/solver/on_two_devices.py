@@ -108,7 +108,7 @@ def check_halves(mesh, rank):
         assert rows.shape == (200, 6) and not jax.tree.leaves(rows)[0].is_fully_addressable
         problem = jp.problems.linear_model(rows, labels, "logistic", l1, sample_weight=shares)
         svrg = jp.prox_svrg(0.5, l1, 25)
-        for options in {}, {"optimizer": svrg, "batch_size": 8}:
+        for options in {}, {"optimizer": svrg, "batch_size": 8, "progress": form is np.asarray}:
             result = jp.solve(problem, start, tol=1e-6, **options)
             assert "CONVERGED" in repr(result), result
             assert_trees_close(np.asarray(result.params), best, 1e-4)
