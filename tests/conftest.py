@@ -8,6 +8,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.compilation import quickly
 
+# These are scripts for a process of their own, and importing one may set the number of devices.
+collect_ignore_glob = ["*/on_*.py"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
