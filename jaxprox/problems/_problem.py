@@ -74,6 +74,7 @@ class Problem(Node):
         smooth: bool = True,
         has_aux: bool = False,
         takes_key: bool = False,
+        _row_axes: tuple[str, ...] = (),  # only for `dataclasses.replace`, which passes every field
     ) -> None:
         if not callable(loss):
             raise TypeError(f"`loss` must be a function of (params, batch), got {loss!r}.")
@@ -85,7 +86,7 @@ class Problem(Node):
             data = as_data("data", data)
         vars(self).update(loss=loss, data=data, regularizer=regularizer, prox_loss=prox_loss)
         vars(self).update(smooth=bool(smooth), has_aux=bool(has_aux), takes_key=bool(takes_key))
-        vars(self).update(vars(self._placed()))
+        vars(self).update(vars(replace(self, _row_axes=_row_axes)._placed()))
 
     def objective(self, params: PyTree) -> jax.Array:
         """The mean loss, with `prox_loss`, plus the regulariser. For a `Stream` it is an estimate."""

@@ -1,5 +1,6 @@
 """Checks for test_devices.py on data whose rows are split over 2 or 4 host devices, as the argument says."""
 
+import dataclasses
 import pickle
 import sys
 
@@ -121,6 +122,7 @@ def check_steps(mesh):
     placed = jax.device_put(X.astype(np.float32), NamedSharding(mesh, PartitionSpec(mesh.axis_names)))
     problem, start = jp.problems.linear_model(placed, y, "squared", L1), np.zeros(5, np.float32)
     assert problem.data[0] is placed and problem.data[1].sharding == placed.sharding
+    assert jax.eval_shape(lambda p: dataclasses.replace(p, regularizer=2 * L1), problem)._row_axes
 
     def run(problem, batch_size, **options):
         return jp.solve(problem, start, jp.norm_sgd(0.1, L1), batch_size=batch_size, **options)
