@@ -16,10 +16,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import AxisType
 
 from jaxprox._explicit import Adapt, with_automatic_axes
 from jaxprox._hardware import full_precision, platform_of, traced_for
 from jaxprox._pytree import Function
+from jaxprox._sharding import mesh_of
 
 # A function that its own trace refers to never dies, so there is also a plain limit.
 _MAX_ENTRIES = 64
@@ -66,11 +68,11 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         things = [
             t for f in fixed.values() for t in (f if isinstance(f, Function) else Function(f)).identity()
         ]
-        platform = platform_of(leaves)
-        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()), platform)
+        home = platform_of(leaves), mesh_of(leaves, AxisType.Explicit) is not None
+        key = (function, structure, tuple(fixed), tuple(map(id, things)), tuple(options.items()), home)
         entry = _entries.pop(key, None)
         if entry is None:
-            entry = _jit(function, options, platform), [_hold(thing, key) for thing in things]
+            entry = _jit(function, options, *home), [_hold(thing, key) for thing in things]
         _entries[key] = entry
         if len(_entries) > _MAX_ENTRIES:
             _entries.popitem(last=False)
@@ -100,7 +102,9 @@ def result_shapes(function: Callable[..., Any], *args: Any, **options: Any) -> A
     return jax.eval_shape(call, wanted)
 
 
-def _jit(function: Callable[..., Any], options: dict[str, Any], platform: str) -> Callable[..., Any]:
+def _jit(
+    function: Callable[..., Any], options: dict[str, Any], platform: str, explicit: bool
+) -> Callable[..., Any]:
     options = dict(options)
     effort = options.pop("effort", Effort.FULL)
 
@@ -108,7 +112,9 @@ def _jit(function: Callable[..., Any], options: dict[str, Any], platform: str) -
         with full_precision(), traced_for(platform):
             return with_automatic_axes(lambda *given: function(*_rebuild.get()(*given), **options), arrays)
 
-    return jax.jit(jaxprox_solve, compiler_options=_compiler_options(effort) if platform == "cpu" else None)
+    # An array that the program does not read may be the only one that names the mesh's devices.
+    flags = _compiler_options(effort) if platform == "cpu" else None
+    return jax.jit(jaxprox_solve, keep_unused=explicit, compiler_options=flags)
 
 
 def _compiler_options(effort: Effort) -> dict[str, Any] | None:
