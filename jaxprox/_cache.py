@@ -112,8 +112,8 @@ def _jit(
         with full_precision(), traced_for(platform):
             return with_automatic_axes(lambda *given: function(*_rebuild.get()(*given), **options), arrays)
 
-    # An array that the program does not read may be the only one that names the mesh's devices.
     flags = _compiler_options(effort) if platform == "cpu" else None
+    # An array that the program does not read may be the only one that names the mesh's devices.
     return jax.jit(jaxprox_solve, keep_unused=explicit, compiler_options=flags)
 
 

@@ -11,7 +11,7 @@ import scipy.special
 import jaxprox as jp
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.stepping._choice import stepping_engine
-from jaxprox._tracing import bodies
+from jaxprox._engines.stepping._draws import _equations
 from tests.accelerators import MANTISSA_BITS, products_of
 from tests.support import assert_trees_equal, lasso, regression, slow, soft, uneven_matrix
 
@@ -90,15 +90,8 @@ def test_svrg_converges_in_every_trial(accelerator, own):
 
 def coarse_products(function, *args):
     """The precisions of the products in a function's program that do not ask for the highest."""
-
-    def search(jaxpr):
-        for equation in jaxpr.eqns:
-            if equation.primitive.name == "dot_general":
-                yield equation.params["precision"]
-            for body in bodies(equation):
-                yield from search(body)
-
-    found = set(search(jax.make_jaxpr(function)(*args).jaxpr))
+    equations = _equations(jax.make_jaxpr(function)(*args).jaxpr)
+    found = {one.params["precision"] for one in equations if one.primitive.name == "dot_general"}
     assert found
     return found - {(jax.lax.Precision.HIGHEST,) * 2}
 

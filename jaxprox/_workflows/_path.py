@@ -163,7 +163,8 @@ def _effort(problem: Problem, params: PyTree, family: Family) -> Effort:
         found.append(default_engine(part, params, False).effort(part))
 
     jax.eval_shape(ask, jax.ShapeDtypeStruct((), real_dtype(params)))
-    return found[0] and (found[0] & ~Effort.LEAST) | Effort.LESS
+    (effort,) = found
+    return effort if effort == Effort.FULL else Effort.LESS | (effort & Effort.SHORT_SUMS)
 
 
 @compiled

@@ -25,6 +25,7 @@ from jaxprox import prox as p  # noqa: E402
 from tests.compilation import quickly  # noqa: E402
 from tests.methods.test_contract import METHODS  # noqa: E402
 from tests.prox.table import TABLE, S  # noqa: E402
+from tests.support import set_mesh  # noqa: E402
 
 EXPLICIT, AUTO = (jax.make_mesh((2,), ("d",), (kind,)) for kind in (AxisType.Explicit, AxisType.Auto))
 EVERYTHING = "--all" in sys.argv
@@ -52,8 +53,7 @@ class Setting(NamedTuple):
         return jax.tree.unflatten(structure, itertools.starmap(place, enumerate(leaves, 1 - len(leaves) % 2)))
 
     def context(self):
-        enter = getattr(jax, "set_mesh", None) or jax.sharding.use_mesh  # as in jax 0.7.0
-        return enter(self.mesh) if self.is_set else contextlib.nullcontext()
+        return set_mesh(self.mesh) if self.is_set else contextlib.nullcontext()
 
 
 COMPILED = [

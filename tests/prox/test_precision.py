@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import prox as p
-from jaxprox._tracing import bodies
+from jaxprox._engines.stepping._draws import _equations
 from tests.accelerators import products_of
 from tests.prox.table import ROWS, TABLE, Q, S
 from tests.support import slow
@@ -43,15 +43,8 @@ class Ridge(p.Regularizer):
 
 def rough_products(function, *args):
     """The products of default precision in a function's program. Nothing is compiled."""
-
-    def search(jaxpr):
-        for equation in jaxpr.eqns:
-            if equation.params.get("precision", ()) not in ((), (lax.Precision.HIGHEST,) * 2):
-                yield str(equation)
-            for body in bodies(equation):
-                yield from search(body)
-
-    return list(search(jax.make_jaxpr(function)(*args).jaxpr))
+    exact, found = ((), (lax.Precision.HIGHEST,) * 2), _equations(jax.make_jaxpr(function)(*args).jaxpr)
+    return [str(equation) for equation in found if equation.params.get("precision", ()) not in exact]
 
 
 def with_derivatives(phi, x):

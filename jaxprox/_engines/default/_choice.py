@@ -53,7 +53,7 @@ def default_engine(
         # Any other kind of set copies its columns, and a Hessian is held several times on every device.
         share = sum(leaf.size for leaf in jax.tree.leaves(problem.data)) // shards.number
         fits = [size for size in sizes if size <= _SMALL_SET or _HESSIANS * size**2 <= share]
-        sizes = tuple(size for size in fits if size != ANY_SIZE and takes_newton_steps(problem, size))
+        sizes = tuple(size for size in fits if takes_newton_steps(problem, size))
     # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
     smooth = Automatic(sizes, mesh, judges or not problem.smooth, judges=judges)
     if problem.smooth:

@@ -104,16 +104,20 @@ def newton_step(
             chosen = _working_set(penalty, coef, grads, diagonal, size)
             penalty = on_features(penalty, coef, chosen)
         total, unsure = sample_rows(X, chosen, size, bends, scales.rows, key)
-        mass, sums = total(lambda block, weights: (weights.sum(), weights @ block))
-        # Minimising over the intercept first centres the features as the curvature weighs them.
-        centre, features = jnp.zeros(size, coef.dtype) if intercept is None else sums / mass, jnp.int32(size)
+        centre = least = jnp.zeros(size, coef.dtype)
+        features = jnp.int32(size)
+        if intercept is not None:
+            # Minimising over the intercept first centres the features as the curvature weighs them.
+            mass, sums = total(lambda block, weights: (weights.sum(), weights @ block))
+            centre = sums / mass
+            least = 16 * (eps * centre) ** 2 * mass
 
         def over_blocks(function: Callable[[jax.Array], jax.Array]) -> jax.Array:
             return total(lambda block, weights: function((block - centre[None]) * jnp.sqrt(weights)[:, None]))
 
         # A feature that the sample missed gets the curvature that it may have in the other rows.
         usual = scales.features[chosen] * jnp.maximum(unsure, faint * bends.sum())
-        hessian = gram(over_blocks, ridge, 16 * (eps * centre) ** 2 * mass, usual, judges)
+        hessian = gram(over_blocks, ridge, least, usual, judges)
 
     start, slope = coef[chosen], grads[chosen]
     grain = pending = jnp.zeros((), coef.dtype)
