@@ -86,6 +86,10 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         return self.kind not in ("tanh", "function")
 
     @property
+    def is_nonnegative(self) -> bool:
+        return self.kind not in ("poisson", "function")
+
+    @property
     def is_shift_invariant(self) -> bool:
         return self.kind in ("squared", "huber", "absolute", "quantile")
 

@@ -32,6 +32,11 @@ class ScoreLoss(Node, abc.ABC):
 
     @property
     @abc.abstractmethod
+    def is_nonnegative(self) -> bool:
+        """Whether no example's loss can be below 0."""
+
+    @property
+    @abc.abstractmethod
     def is_shift_invariant(self) -> bool:
         """Whether it depends only on the difference between score and target."""
 

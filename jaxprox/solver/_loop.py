@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines._base import Engine, Keys, in_any_trial
-from jaxprox._kernel import when, write
-from jaxprox._numerics import select
+from jaxprox._kernel import write
 from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
@@ -102,9 +101,8 @@ def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Ar
     diverged = (index > 0) & ~(reading.finite & finite)
     status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
     status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
-    # XLA would compile the work behind this flag anew for each leaf, unless it comes out of a loop.
-    taken = when(active & ~diverged, jnp.logical_not, jnp.array(False))
-    kept, row = select(taken, (live, reading.row), (run.kept, run.row))
+    # A `cond` only copies, where a `select` would compile a kernel for each leaf.
+    kept, row = jax.lax.cond(active & ~diverged, lambda: (live, reading.row), lambda: (run.kept, run.row))
     return Run(_without_large(live), kept if job.rolls_back else live, row, status, run.key)
 
 

@@ -29,7 +29,8 @@ from jaxprox.prox._core._regularizer import Regularizer, strict
 
 # Up to this many entries of data and Hessian, optimised code would save a millisecond and cost a second.
 _TINY = 2**14
-# A plain sum of this many terms is within a few roundings, as the line search assumes.
+# A plain sum of this many terms is within a few roundings, as the line search assumes. Vectorised, it is
+# at least 16 such sums.
 _FEW_ROWS = 256
 
 
@@ -107,10 +108,12 @@ class Automatic(Engine):
         penalty: Any = loss.coef_regularizer(problem.regularizer)
         # The quicker code generator has slow scatters, and an operator that iterates is worth the slower one.
         plain = penalty._traits.is_elementwise or is_divisible(penalty, loss.has_one_score)
-        sums = Effort.SHORT_SUMS if X.shape[0] <= _FEW_ROWS else Effort.FULL
-        if plain and X.shape[1] * max(X.shape[0], 4 * X.shape[1]) <= _TINY:
-            return Effort.LEAST | sums
-        return Effort.LESS | sums if plain and (ANY_SIZE in self.sizes or not is_sparse(X)) else Effort.FULL
+        tiny = plain and X.shape[1] * max(X.shape[0], 4 * X.shape[1]) <= _TINY
+        if not (tiny or (plain and (ANY_SIZE in self.sizes or not is_sparse(X)))):
+            return Effort.FULL
+        # A user's own loss, which is never known to be convex, may keep its sum from being vectorised.
+        short = X.shape[0] <= _FEW_ROWS * (16 if loss.is_convex and not tiny else 1)
+        return (Effort.LEAST if tiny else Effort.LESS) | (Effort.SHORT_SUMS if short else Effort.FULL)
 
     def narrowed(self, problem: Problem, params: PyTree) -> "Automatic":
         if len(self._choices(problem)) == 1:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxprox._engines.default._centring import Frame
 from jaxprox._numerics import select
@@ -12,6 +13,10 @@ from jaxprox._tracing import with_value
 from jaxprox.data._arrays import transposed_times
 from jaxprox.data._columns import combine
 from jaxprox.problems._problem import Problem, scores_of
+
+# Each factor is taken or not, which bisects the logarithm of a length between the shortest and 1.
+_SHORTEST = 1e-20
+_FACTORS = _SHORTEST ** -(0.5 ** np.arange(1, 13))
 
 
 class Fit(NamedTuple):
@@ -22,12 +27,26 @@ class Fit(NamedTuple):
     scores: Any
 
 
+class _Trial(NamedTuple):
+    """A point that was tried at `length`, and the length to try next, or -1 if it will do."""
+
+    point: PyTree
+    scores: jax.Array
+    slopes: jax.Array
+    loss: jax.Array
+    length: jax.Array
+    following: jax.Array
+
+
 def fit_of(problem: Problem, scores: jax.Array) -> Fit:
-    loss = scores_of(problem)
-    X, *targets = problem.data
-    slopes = loss.slopes(scores, *targets) / len(scores)
-    grads = loss.join(transposed_times(X, slopes), slopes.sum(0))
+    loss, targets = scores_of(problem), problem.data[1:]
+    grads = _gradient(problem, loss.slopes(scores, *targets))
     return Fit(jnp.mean(loss.pointwise(scores, *targets)), grads, scores)
+
+
+def _gradient(problem: Problem, slopes: jax.Array) -> PyTree:
+    shares = slopes / len(slopes)
+    return scores_of(problem).join(transposed_times(problem.data[0], shares), shares.sum(0))
 
 
 def scores_at(frame: Frame, params: PyTree) -> jax.Array:
@@ -51,47 +70,40 @@ def line_search(
     """Goes towards `target` while the objective falls. Returns the length taken, 0 if none would do.
 
     `expected` is the model's curvature along the step, and for a convex regulariser the objective starts to
-    fall at least that fast. So the loss's slopes find the length, also once the values are lost in their
-    `noise`. Scores change linearly along the step, and the search reads no features.
+    fall at least that fast. So if the whole step fails, the loss's slopes find the length, also once the
+    values are lost in their `noise`. Scores change linearly along the step, so that reads no features.
+    All lengths are tried by one loop, which compiles the loss and the product once.
     """
     problem, loss = frame.problem, scores_of(frame.problem)
     targets, phi = problem.data[1:], problem.regularizer
-    end = scores_at(frame, target)
-    change, slopes = end - fit.scores, loss.slopes(fit.scores, *targets)
-    penalty = phi.value(params)
+    penalty, slopes = phi.value(params), loss.slopes(fit.scores, *targets)
     before = fit.loss + penalty
-    drop = jnp.maximum(expected, penalty - phi.value(target) - jnp.mean(slopes * change) - noise)
 
-    def point(length: jax.Array) -> PyTree:
-        between = jax.tree.map(lambda old, new: old + length * (new - old), params, target)
-        return select(length == 1, target, between)
+    def shorten(change: jax.Array, drop: jax.Array) -> jax.Array:
+        def stretch(length: jax.Array, factor: jax.Array) -> tuple[jax.Array, None]:
+            turn = loss.slopes(fit.scores + length * factor * change, *targets) - slopes
+            return jnp.where(jnp.mean(turn * change) <= drop, length * factor, length), None
 
-    def objective(length: jax.Array) -> jax.Array:
-        return jnp.mean(loss.pointwise(fit.scores + length * change, *targets)) + phi.value(point(length))
+        return jax.lax.scan(stretch, jnp.full_like(drop, _SHORTEST), _FACTORS.astype(drop.dtype))[0]
 
-    def bend(length: jax.Array) -> jax.Array:
-        return jnp.mean((loss.slopes(fit.scores + length * change, *targets) - slopes) * change)
+    def attempt(old: _Trial) -> _Trial:
+        length, first = old.following, old.following == 1
+        between = jax.tree.map(lambda start, end: start + length * (end - start), params, target)
+        point = select(first, target, select(length == 0, params, between))
+        scores, new_penalty = scores_at(frame, point), phi.value(point)
+        value, new_slopes = jnp.mean(loss.pointwise(scores, *targets)), loss.slopes(scores, *targets)
+        after, change = value + new_penalty, scores - fit.scores
+        drop = jnp.maximum(expected, penalty - new_penalty - jnp.mean(slopes * change) - noise)
+        level = jnp.isfinite(value) & (after <= before + noise)
+        falls = after <= before - jnp.maximum(noise, 0.25 * expected)
+        flat = level & (jnp.mean((new_slopes - slopes) * change) <= 1.5 * drop + floor)
+        whole = jnp.isfinite(after) & (jnp.isinf(before) | falls | flat)
+        # Without convexity the slopes promise nothing, and the values may ask for less still.
+        less = jnp.where(first | level | (length == 0), -1, jnp.where(length > 1e-4, length / 4, 0))
+        following = jax.lax.cond(first & ~whole, shorten, lambda *_: less, change, drop)
+        return _Trial(point, scores, new_slopes, value, length, following)
 
-    def shorter() -> tuple[jax.Array, jax.Array]:
-        def halve(_: int, bounds: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            middle = jnp.sqrt(bounds[0]) * jnp.sqrt(bounds[1])
-            return select(bend(middle) <= drop, (middle, bounds[1]), (bounds[0], middle))
-
-        length = jax.lax.fori_loop(0, 12, halve, (jnp.full_like(drop, 1e-20), one))[0]
-        # Without convexity the slopes promise nothing.
-        length = jax.lax.while_loop(
-            lambda t: (t > 0) & ~(objective(t) <= before + noise),
-            lambda t: jnp.where(t > 1e-4, t / 4, 0),
-            length,
-        )
-        return length, scores_at(frame, point(length))
-
-    one = jnp.ones_like(drop)
-    after = objective(one)
-    falls = after <= before - jnp.maximum(noise, 0.25 * expected)
-    flat = (after <= before + noise) & (bend(one) <= 1.5 * drop + floor)
-    whole = jnp.isfinite(after) & (jnp.isinf(before) | falls | flat)
-    length, scores = jax.lax.cond(whole, lambda: (one, end), shorter)
-    new = fit_of(problem, scores)
-    good = (length > 0) & jnp.isfinite(new.loss)
-    return select(good, (point(length), new, length), (params, fit, 0 * one))
+    one = jnp.ones_like(expected)
+    start = _Trial(params, fit.scores, slopes, fit.loss, one, one)
+    last = jax.lax.while_loop(lambda trial: trial.following >= 0, attempt, start)
+    return last.point, Fit(last.loss, _gradient(problem, last.slopes), last.scores), last.length

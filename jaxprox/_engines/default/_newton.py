@@ -126,7 +126,8 @@ def newton_step(
         # The curvature along one rounding of the intercept that the user gets, and along its own step.
         grain = bends.sum() * (eps * loss.split(params, X.shape[1])[1]) ** 2
         pending = intercept_grad * (intercept_grad / bends.sum())
-    magnitude = jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets))) + jnp.abs(penalty.value(start))
+    magnitude = fit.loss if loss.is_nonnegative else jnp.mean(jnp.abs(loss.pointwise(fit.scores, *targets)))
+    magnitude += jnp.abs(penalty.value(start))
     floor = resolution(start, hessian.diagonal) + grain
     rounding = None
     if typical is not None:
