@@ -9,6 +9,7 @@ import contextvars
 import enum
 import functools
 import numbers
+import os
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable
@@ -123,6 +124,8 @@ def _compiler_options(effort: Effort) -> dict[str, Any] | None:
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if Effort.LEAST in effort else 1}
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
+        # Each part has a fixed cost, and XLA would make 32 for any number of cores.
+        options["xla_cpu_parallel_codegen_split_count"] = min(2 * (os.cpu_count() or 1), 32)
         if Effort.SHORT_SUMS in effort:
             options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
     return options

@@ -1,11 +1,14 @@
-"""What differs between kinds of device: the precision of products, and which of them the data is on."""
+"""What differs between kinds of device: the precision of products, where data is, and which code runs."""
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import batching, mlir
 
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
@@ -49,3 +52,31 @@ def traced_for(platform: str) -> Iterator[None]:
         yield
     finally:
         _traced_for.reset(token)
+
+
+def by_platform(cpu: Callable[..., jax.Array], other: Callable[..., jax.Array], *args: PyTree) -> jax.Array:
+    """`lax.platform_dependent`, but `other` is traced only where it is compiled. It has no derivative."""
+    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(args))
+
+    def on_leaves(function: Callable[..., jax.Array], *leaves: jax.Array) -> jax.Array:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    program = jax.make_jaxpr(functools.partial(on_leaves, cpu))(*leaves)
+    return _choice.bind(*leaves, program=program, other=functools.partial(on_leaves, other))
+
+
+def _on_cpu(*inputs: jax.Array, program: Any, other: Any) -> jax.Array:
+    return jaxpr_as_fun(program)(*inputs)[0]
+
+
+def _batched(inputs: Any, axes: Any, **choice: Any) -> tuple[jax.Array, int]:
+    cpu, other = (jax.vmap(f, tuple(axes)) for f in (functools.partial(_on_cpu, **choice), choice["other"]))
+    return by_platform(cpu, other, *inputs), 0
+
+
+_choice = Primitive("jaxprox_by_platform")
+_choice.def_impl(_on_cpu)
+_choice.def_abstract_eval(lambda *_, program, other: program.out_avals[0])
+mlir.register_lowering(_choice, mlir.lower_fun(lambda *inputs, program, other: other(*inputs), False))
+mlir.register_lowering(_choice, mlir.lower_fun(_on_cpu, False), platform="cpu")
+batching.primitive_batchers[_choice] = _batched

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._hardware import platform_of
-from jaxprox._tracing import bodies, partial_jvp, trace_open
+from jaxprox._tracing import bodies, partial_jvp, trace_needed
 
 _NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 11)
 
@@ -87,13 +87,8 @@ def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """Returns `function(*args)`, compiled as one kernel where that is possible."""
     if not _NEEDS_HINT:
         return function(*args)
-    from jax.interpreters import partial_eval
-
-    whole, constants, structure = trace_open(function, *args)
-    leaves = [*constants, *jax.tree.leaves(args)]
     # Unused work goes, so that it neither runs nor counts against a fit.
-    program, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
-    inputs = [leaf for leaf, needed in zip(leaves, used, strict=True) if needed]
+    program, inputs, structure = trace_needed(function, *args)
     run = _primitive().bind if _fits(program) else _evaluate
     return jax.tree.unflatten(structure, run(*inputs, program=program))
 

@@ -174,6 +174,22 @@ def select(flag: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
+def gather(array: jax.Array, indices: Any) -> jax.Array:
+    """`array[indices]` for indices that are known to be in range."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
+    return total.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def set_at(array: jax.Array, indices: jax.Array, values: jax.Array) -> jax.Array:
+    """For distinct indices that are known to be in range."""
+    return array.at[indices].set(
+        values, mode="promise_in_bounds", wrap_negative_indices=False, unique_indices=True
+    )
+
+
 def round_up(size: int, per_doubling: int) -> int:
     """The next of `per_doubling` sizes in each doubling, so that arrays of like size share a compilation."""
     unit = 2 ** max(size.bit_length() - per_doubling.bit_length(), 0)

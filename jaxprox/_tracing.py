@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.extend.core
-from jax.interpreters import ad
+from jax.interpreters import ad, partial_eval
 
 from jaxprox._checks import dtype_of
 from jaxprox._pytree import PyTree
@@ -65,6 +65,20 @@ def trace_open(function: Callable[..., Any], *examples: PyTree) -> tuple[Any, li
     names = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
     jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, debug_info=names)
     return jaxpr, list(closed.consts), jax.tree.structure(shapes)
+
+
+def trace_needed(function: Callable[..., Any], *args: PyTree) -> tuple[Any, list[Any], Any]:
+    """As `trace_open`, without the work and the inputs that no result needs, and with the others' values."""
+    whole, constants, structure = trace_open(function, *args)
+    program, used = partial_eval.dce_jaxpr(whole, [True] * len(whole.outvars))
+    leaves = [*constants, *jax.tree.leaves(args)]
+    return program, [leaf for leaf, needed in zip(leaves, used, strict=True) if needed], structure
+
+
+def pruned(function: Callable[..., Any], *args: PyTree) -> Any:
+    """`function(*args)` without its unused work, which within a `while_loop` JAX would hand to XLA."""
+    program, inputs, structure = trace_needed(function, *args)
+    return structure.unflatten(jax.core.eval_jaxpr(program, [], *inputs))
 
 
 def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], list[Any]]:

@@ -11,9 +11,10 @@ import scipy.sparse
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxprox._checks import check_finite, dtype_of, is_spread, is_traced
+from jaxprox._numerics import gather
 from jaxprox._pytree import PyTree
 from jaxprox.data._sharded_matrix import ShardedMatrix
-from jaxprox.data._sparse import SparseRows, gather
+from jaxprox.data._sparse import SparseRows
 
 
 def is_sparse(node: Any) -> bool:

@@ -10,8 +10,9 @@ from jax.tree_util import Partial
 
 from jaxprox._hardware import full_precision
 from jaxprox._linear_map import linear_map
+from jaxprox._numerics import add_at, gather
 from jaxprox._pytree import Node, PyTree, static
-from jaxprox.data._sparse import SparseRows, add_at, add_tiles, gather, tile_products
+from jaxprox.data._sparse import SparseRows, add_tiles, tile_products
 
 _BLOCKS = 32
 _SAMPLE_BLOCK = 256

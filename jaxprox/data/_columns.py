@@ -10,9 +10,10 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxprox._kernel import as_kernel, read, when, write
+from jaxprox._numerics import gather
 from jaxprox._pytree import Node, replace
 from jaxprox._tracing import with_value
-from jaxprox.data._sparse import SparseRows, gather
+from jaxprox.data._sparse import SparseRows
 
 # A turn of a loop costs as much as several entries, and most columns of text have few.
 _TILE = 8

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._numerics import round_up
+from jaxprox._numerics import add_at, gather, round_up
 from jaxprox._pytree import Node, replace, static
 
 _MAX_WIDTH = 128
@@ -212,15 +212,6 @@ class SparseRows(Node):
         return jax.lax.while_loop(
             lambda carry: carry[0][0] < ends[-1], body, (locate(jnp.int32(0)), initial)
         )[1]
-
-
-def add_at(total: jax.Array, indices: jax.Array, terms: jax.Array) -> jax.Array:
-    return total.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def gather(array: jax.Array, indices: Any) -> jax.Array:
-    """`array[indices]` for indices that are known to be in range."""
-    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _width(lengths: np.ndarray) -> int:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative, check_scalar, dtype_of, is_traced
-from jaxprox._numerics import as_real, safe_sqrt, squared_magnitude, times, total
+from jaxprox._numerics import as_real, gather, safe_sqrt, squared_magnitude, times, total
 from jaxprox._pytree import PyTree, Scalar, replace, static
 from jaxprox.prox._core._fields import is_array, per_leaf
 from jaxprox.prox._core._operator import Operator
@@ -157,7 +157,7 @@ def _labelled(leaf: jax.Array, labels: jax.Array, size: int) -> tuple[jax.Array,
             f"{leaf.shape}. {_MEANING}"
         ) from error
     squares = jax.ops.segment_sum(squared_magnitude(leaf).ravel(), labels.ravel(), size)
-    return safe_sqrt(squares), lambda values: values[labels]
+    return safe_sqrt(squares), lambda values: gather(values, labels)
 
 
 def _per_group(strength: jax.Array, norms: jax.Array, padded: bool) -> jax.Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative, check_nonnegative_scalar, is_traced
-from jaxprox._numerics import as_real, times
+from jaxprox._numerics import as_real, set_at, times
 from jaxprox._pytree import Scalar, static
 from jaxprox.prox._core._fields import store_array
 from jaxprox.prox._core._operator import Operator, Set
@@ -21,6 +21,11 @@ def _one_each(name: str, value: Any, x: jax.Array, size: int, what: str) -> jax.
             f"`{name}` has shape {np.shape(value)}. Pass one number for each of the {size} {what}."
         )
     return jnp.broadcast_to(as_real(value, x), (size,))
+
+
+def _largest_first(size: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`-size` in increasing order, and the place that each entry came from."""
+    return jax.lax.sort_key_val(-size, jnp.arange(len(size), dtype=jnp.int32))
 
 
 class SortedL1(Operator):
@@ -46,25 +51,24 @@ class SortedL1(Operator):
         if not is_traced(self.weights) and np.any(np.diff(np.asarray(self.weights, float)) > 0):
             raise ValueError("`weights` must never increase. Sort them, largest first.")
 
-    def _ascending(self, x: jax.Array) -> jax.Array:
-        return _one_each("weights", self.weights, x, x.size, "entries")[::-1]
+    def _weights(self, x: jax.Array) -> jax.Array:
+        return _one_each("weights", self.weights, x, x.size, "entries")
 
     def _value(self, x: jax.Array) -> jax.Array:
-        return self._ascending(x) * jnp.sort(magnitude(x))
+        return self._weights(x) * -jnp.sort(-magnitude(x))
 
     def _prox(self, x: jax.Array, step: jax.Array) -> jax.Array:
         def shrink(size: jax.Array) -> jax.Array:
-            order = jnp.argsort(size)
-            fit = increasing_fit(size[order] - step * self._ascending(x))
-            return jnp.zeros_like(size).at[order].set(jnp.where(fit < 0, 0, fit), unique_indices=True)
+            negated, order = _largest_first(size)
+            fit = set_at(negated, order, increasing_fit(negated + step * self._weights(x)))
+            return jnp.where(fit > 0, 0, 0 - fit)
 
         return with_magnitude(x, shrink)
 
     def _subgradient(self, x: jax.Array) -> jax.Array:
-        size = magnitude(x)
-        order = jnp.argsort(size)
-        shared = segment_means(self._ascending(x), jnp.diff(size[order]) != 0)
-        return times(direction(x), jnp.zeros_like(size).at[order].set(shared, unique_indices=True))
+        negated, order = _largest_first(magnitude(x))
+        shared = segment_means(self._weights(x), jnp.diff(negated) != 0)
+        return times(direction(x), set_at(negated, order, shared))
 
 
 class TotalVariation1D(Operator):

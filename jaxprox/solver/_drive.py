@@ -19,7 +19,18 @@ from jaxprox._numerics import round_up
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import is_eager
 from jaxprox.solver._derivatives import with_implicit_derivatives
-from jaxprox.solver._loop import Job, Run, advance, begin, finish, joined, prepared, reopen, scan_epochs
+from jaxprox.solver._loop import (
+    Job,
+    Run,
+    advance,
+    begin,
+    filled,
+    finish,
+    joined,
+    prepared,
+    reopen,
+    scan_epochs,
+)
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._trials import Trials
 
@@ -40,7 +51,7 @@ def drive(
         if huge and trials.number is None and not progress:
             # The last finite epoch doubles the state, so only a second attempt stores it, if one is needed.
             result = _drive_in_parts(replace(job, rolls_back=False), params, origin, epochs, trials, progress)
-            if result.status != Status.DIVERGED:
+            if np.asarray(result.status) != Status.DIVERGED:
                 return result
             del result
         return _drive_in_parts(job, params, origin, epochs, trials, progress)
@@ -83,7 +94,8 @@ def _whole(
             if job.engine.has_derivative or tick is not None:
                 run, rows = scan_epochs(*_open(job, start), epochs, tick)
             else:
-                run, rows, _ = advance(*_open(job, start), 0, epochs, epochs + 1)
+                run, rows, done = advance(*_open(job, start), 0, epochs, epochs + 1)
+                rows = filled(rows, run, done)
             return finish(job, run, rows, start if isinstance(start, Result) else None)
 
         return play() if job.engine.has_derivative else with_implicit_derivatives(job, play)
@@ -104,7 +116,9 @@ def _part(
 
     def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
         job, run = _open(common[0], start)
-        run, rows, done = advance(job, run, common[1][0], common[1][1], length)
+        run, rows, done = advance(job, run, *common[1], length)
+        # The caller reads as many rows as the longest trial has.
+        rows = rows if trials.number is None else filled(rows, run, done)
         other = job.engine.leaves_branch(run.current.params)
         return (
             finish(job, run, rows),
@@ -149,7 +163,7 @@ def _drive_in_parts(
         try:
             while done <= epochs and (not parts or np.any(np.asarray(latest.status) == Status.MAX_EPOCHS)):
                 rounds, started = min(rounds, length, epochs + 1 - done), time.perf_counter()
-                span, equal = np.array([done, done + rounds - 1], np.int32), _equal(origin, trials)
+                span, equal = (np.int32(done), np.int32(done + rounds - 1)), _equal(origin, trials)
                 new, count, other, origin = _part(
                     job, params, origin, span, length=length, trials=trials, equal=equal, effort=effort
                 )

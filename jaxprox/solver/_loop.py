@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxprox._engines._base import Engine, Keys, in_any_trial
 from jaxprox._kernel import write
 from jaxprox._pytree import Node, PyTree, Scalar, replace, static
+from jaxprox._tracing import pruned
 from jaxprox.problems._problem import Problem
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
@@ -92,7 +93,7 @@ def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Ar
     epoch = functools.partial(run_epoch, job, raw_key=run.key)
     if job.rolls_back:
         live = jax.lax.cond(index > 0, epoch, lambda point: point, run.current)
-        finite = stayed_finite(run.kept, live)
+        finite = stayed_finite(*(one._replace(state=job.engine.pack(one.state)) for one in (run.kept, live)))
     else:
         # XLA copies what a `cond` changes. A loop works in place, but has no reverse-mode derivative.
         live = jax.lax.fori_loop(0, jnp.minimum(index, 1), lambda _, point: epoch(point), run.current)
@@ -111,7 +112,7 @@ def advance(
 ) -> tuple[Run, dict[str, Any], jax.Array]:
     """Does rounds `first` to `last`, unless the trial stops or its engine needs a branch that it lacks.
 
-    Returns the trial, `length` rows of which the spare ones repeat the last, and the number of rounds done.
+    Returns the trial, `length` rows of which the spare ones are yet to be `filled`, and the number of rounds.
     """
     job, sampled = prepared(job, run.current.params), job.problem._sampled()
 
@@ -126,13 +127,19 @@ def advance(
         run = _play(job, sampled, run, index, run.status == Status.MAX_EPOCHS.value)
         return run, jax.tree.map(lambda old, new: write(old, index - first, new), rows, run.row), index + 1
 
-    def fill(rows: jax.Array, row: jax.Array) -> jax.Array:
-        return jnp.where(jax.lax.broadcasted_iota(jnp.int32, rows.shape, 0) < end - first, rows, row[None])
-
     first, last = jnp.int32(first), jnp.int32(last)
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (length, *leaf.shape)), run.row)
-    run, rows, end = jax.lax.while_loop(goes_on, body, (run, rows, first))
-    return run, jax.tree.map(fill, rows, run.row), end - first
+    run, rows, end = jax.lax.while_loop(goes_on, functools.partial(pruned, body), (run, rows, first))
+    return run, rows, end - first
+
+
+def filled(rows: dict[str, Any], run: Run, done: jax.Array) -> dict[str, Any]:
+    """The rows from `advance`, with the last one that was `done` in place of the spare ones."""
+
+    def fill(rows: jax.Array, row: jax.Array) -> jax.Array:
+        return jnp.where(jax.lax.broadcasted_iota(jnp.int32, rows.shape, 0) < done, rows, row[None])
+
+    return jax.tree.map(fill, rows, run.row)
 
 
 def scan_epochs(

@@ -112,10 +112,10 @@ def test_the_search_for_accelerators_agrees_with_that_for_cpus(seed, weight, gra
     x = np.float32(np.round(grain * rng.normal(size=300).cumsum()) / grain)
     weights = np.float32(weight * rng.integers(0, 9, 299))
     for costs in [(weights, weights), (0 * weights, None)]:
-        assert_allclose(ROUNDS(x, *costs)[1], SEQUENCE(x, *costs)[1], atol=1e-4)
+        assert_allclose(ROUNDS(x, *costs), SEQUENCE(x, *costs), atol=1e-4)
     fit, finished = AHEAD(x, weights)
     assert finished or weight > 1
-    assert not finished or np.abs(fit - SEQUENCE(x, weights, weights)[1]).max() < 1e-4
+    assert not finished or np.abs(fit - SEQUENCE(x, weights, weights)).max() < 1e-4
 
 
 def test_a_huge_strength_flattens_a_long_signal_to_its_mean():
@@ -126,7 +126,7 @@ def test_a_huge_strength_flattens_a_long_signal_to_its_mean():
 def test_rows_of_total_variation_do_not_affect_each_other():
     rows = NOISE[:400].reshape(4, 100) * f32(1, 1e9, 1e-3, 1)[:, None]
     weights = np.ones(99, np.float32)
-    expected = np.stack([SEQUENCE(row, weights, weights)[1] for row in rows])
+    expected = np.stack([SEQUENCE(row, weights, weights) for row in rows])
     phi = p.AlongAxis(p.TotalVariation1D(1.0))
     assert_allclose(phi.prox(rows, 1.0), expected, rtol=1e-5, atol=1e-6)
     rows[1, 5] = np.nan

@@ -47,7 +47,7 @@ def search(x, rise, fall):
         return cut(*args)
 
     with mock.patch.object(_segments, "_lies_above", counted):
-        return _segments.search_in_rounds(x, rise, fall)[1]
+        return _segments.search_in_rounds(x, rise, fall)
 
 
 def fit_in_few_rounds(x, rise, fall):

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxprox._numerics import like
+from jaxprox._numerics import gather, like
 from jaxprox.data._arrays import is_sparse
 from jaxprox.data._sharded_matrix import ShardedMatrix
-from jaxprox.data._sparse import gather
 
 ANY_SIZE = 0
 """The size of a working set that is a list of any length. It forms no Hessian, and reads every row."""

@@ -18,9 +18,10 @@ from jaxprox._engines.stepping._rates import counters_after_epoch, epoch_rates, 
 from jaxprox._engines.stepping._steps import Carry, Steps
 from jaxprox._hardware import platform_of
 from jaxprox._kernel import as_kernel
+from jaxprox._numerics import gather
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import partial_jvp
-from jaxprox.data._sparse import SparseRows, gather
+from jaxprox.data._sparse import SparseRows
 from jaxprox.methods._base import method_of
 from jaxprox.methods._prox_rr import ProxRR
 from jaxprox.methods._prox_sgd import ProxSGD

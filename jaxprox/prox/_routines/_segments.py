@@ -1,16 +1,18 @@
 """Piecewise constant fits: total variation and isotonic regression, exactly.
 
 Both charge for jumps: a unit jump up costs `rise`, and one down `fall`, where `None` forbids it. A search
-finds the signs of the jumps, in one sweep on a CPU and in parallel rounds elsewhere. The levels follow from
-the signs, and carry the derivatives.
+finds the fit, in one sweep on a CPU and in parallel rounds elsewhere. Its derivatives follow from the signs
+of its jumps.
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._hardware import by_platform
 from jaxprox._tracing import with_value
 from jaxprox.prox._routines._sweeps import search_on_cpu
 
@@ -40,7 +42,7 @@ def divergence(flow: jax.Array) -> jax.Array:
     return jnp.pad(flow, (0, 1)) - jnp.pad(flow, (1, 0))
 
 
-def _levels(x: jax.Array, signs: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+def _levels(signs: jax.Array, x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
     return segment_means(x + divergence(_flow(signs, rise, fall)), signs != 0)
 
 
@@ -67,8 +69,8 @@ def _lies_above(gains: jax.Array, floors: jax.Array, ceilings: jax.Array) -> jax
     return lax.cummin(jnp.where(decided, codes, ~jnp.uint32(0)), reverse=True) % 2 == 1
 
 
-def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The signs of the jumps and the fit, by bisecting the levels of all entries at once (Hochbaum, 2001).
+def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+    """The fit, by bisecting the levels of all entries at once (Hochbaum, 2001).
 
     Which entries lie above a level is a minimum cut, found with linear work at logarithmic depth. Each round
     halves the number of floats that an entry may still be, so there are no more rounds than a float has bits.
@@ -100,26 +102,28 @@ def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> t
     fit = level(lax.while_loop(lambda ranks: jnp.any(ranks[0] < ranks[1]), halve, start)[0])
     # Subnormal levels count as 0 in the comparisons, so a level of 0 may end as any of them.
     fit = jnp.where(jnp.abs(fit) < jnp.finfo(x.dtype).tiny, 0, fit)
-    fit = jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(rise).any(), fit, jnp.nan)
-    return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
+    return jnp.where(jnp.isfinite(x).all() & ~jnp.isnan(rise).any(), fit, jnp.nan)
 
 
+@jax.custom_jvp
 def _fit(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
     """`fall` is `rise` or `None`."""
-    if x.size < 2:
-        return x
-    signs, fit = lax.platform_dependent(
-        *lax.stop_gradient((x, rise, fall)), cpu=search_on_cpu, default=search_in_rounds
-    )
-    return with_value(_levels(x, signs, rise, fall), fit)
+    return by_platform(search_on_cpu, search_in_rounds, x, rise, fall)
+
+
+@_fit.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    fit = _fit(*primals)
+    signs = jnp.sign(jnp.diff(fit)).astype(jnp.int32)
+    return fit, jax.jvp(functools.partial(_levels, signs), primals, tangents)[1]
 
 
 def denoise(x: jax.Array, weights: jax.Array) -> jax.Array:
     """The minimiser of `sum(weights * |diff(y)|) + 0.5 * ‖y - x‖²`."""
-    fit = _fit(x, weights, weights)
+    fit = _fit(x, weights, weights) if x.size > 1 else x
     return with_value(fit, jnp.where(jnp.any(weights != 0), fit, x))
 
 
 def increasing_fit(x: jax.Array) -> jax.Array:
     """The nearest vector that never decreases."""
-    return _fit(x, jnp.zeros(x.size - 1, x.dtype), None)
+    return _fit(x, jnp.zeros(x.size - 1, x.dtype), None) if x.size > 1 else x

@@ -46,8 +46,8 @@ def _move_end(knots: Any, end: Any, stop: Any, side: int, cost: Any, near: Any, 
     return tuple(map(write, knots, [index + side] * 3, knot)), index + side, knot[:2]
 
 
-def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
-    """The signs of the jumps and the fit, by dynamic programming in linear time (Johnson, 2013).
+def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
+    """The fit, by dynamic programming in linear time (Johnson, 2013).
 
     The least cost of the entries so far, given the last level, has a piecewise linear derivative, whose
     knots are held in a double-ended queue. Without falls, this is the pooling of adjacent violators.
@@ -81,8 +81,7 @@ def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) ->
     middle, zero = 1 if fall is None else x.size + 1, jnp.zeros((), x.dtype)
     room = jnp.zeros(middle + x.size + 1, x.dtype)
     start = ((room,) * 3, jnp.int32(middle), jnp.int32(middle - 1), zero, None if fall is None else zero)
-    fit = as_kernel(sweep, start, (x, *jax.tree.map(lambda cost: jnp.pad(cost, (0, 1)), (rise, fall))))
-    return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
+    return as_kernel(sweep, start, (x, *jax.tree.map(lambda cost: jnp.pad(cost, (0, 1)), (rise, fall))))
 
 
 @jax.custom_batching.custom_vmap
@@ -157,11 +156,10 @@ def _(count: int, mapped: list[bool], x: jax.Array, weights: jax.Array) -> tuple
     return (fit.reshape(x.shape), fine), (True, False)
 
 
-def search_on_cpu(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> tuple[jax.Array, jax.Array]:
+def search_on_cpu(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
     # Under a plain `vmap`, each turn of a loop would select between whole queues.
     surely = functools.partial(jax.custom_batching.sequential_vmap(search_in_sequence), x, rise, fall)
     if fall is None or x.size < _LONG:
         return surely()
     fit, fine = search_ahead(x, rise)
-    fit = lax.cond(fine, lambda: fit, lambda: surely()[1])
-    return jnp.sign(jnp.diff(fit)).astype(jnp.int32), fit
+    return lax.cond(fine, lambda: fit, surely)

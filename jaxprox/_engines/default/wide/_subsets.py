@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._accelerated import Pace
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of
-from jaxprox._numerics import inner, like, select
+from jaxprox._numerics import gather, inner, like, select, set_at
 from jaxprox._pytree import PyTree, replace
 from jaxprox.data._arrays import is_sparse
 from jaxprox.problems._problem import Problem, scores_of
@@ -64,10 +64,9 @@ def on_features(penalty: Any, coef: jax.Array, chosen: jax.Array) -> Regularizer
     owners = chosen
     if penalty.groups is not None:
         # A group is renamed after its first chosen feature, so a strength for each feature serves.
-        owners, places = _labels(penalty, coef)[chosen], jnp.arange(len(chosen), dtype=jnp.int32)
-        penalty = with_labels(
-            penalty, jnp.full(len(coef), len(chosen), jnp.int32).at[owners].min(places)[owners]
-        )
+        owners, places = gather(_labels(penalty, coef), chosen), jnp.arange(len(chosen), dtype=jnp.int32)
+        firsts = jax.ops.segment_min(places, owners, len(coef))
+        penalty = with_labels(penalty, gather(firsts, owners))
     if jnp.size(penalty.strength) > 1:
         penalty = replace(penalty, strength=jnp.ravel(penalty.strength)[owners])
     else:
@@ -98,28 +97,30 @@ def subset_epoch(
 
     def cut(tree: PyTree) -> PyTree:
         whole, rest = loss.split(tree, len(squares))
-        return loss.join(whole[chosen], rest)
+        return loss.join(gather(whole, chosen), rest)
 
     def paste(tree: PyTree) -> PyTree:
         part, rest = loss.split(tree, size)
-        return loss.join(jnp.zeros_like(coef).at[chosen].set(part), rest)
+        return loss.join(set_at(jnp.zeros_like(coef), chosen, part), rest)
+
+    def reaches_out(coef: jax.Array) -> jax.Array:
+        return in_use(coef).sum() > in_use(gather(coef, chosen)).sum()
 
     phi = loss.on_coef(on_features(penalty, coef, chosen))
     part = replace(problem, data=(_columns(X, chosen), *targets), regularizer=phi)
-    diagonal = jnp.broadcast_to(
-        (bend * squares[chosen]).reshape(-1, *[1] * (coef.ndim - 1)), coef[chosen].shape
-    )
+    diagonal = (bend * gather(squares, chosen)).reshape(-1, *[1] * (coef.ndim - 1))
+    diagonal = jnp.broadcast_to(diagonal, (size, *coef.shape[1:]))
     scales = loss.join(diagonal, None if intercept is None else jnp.full_like(intercept, bend))
     known = cut(start), fit._replace(grads=cut(fit.grads)), pace._replace(previous=cut(pace.previous))
     x, pace, length, settled = accelerated_epoch(part, *known, refines, typical, scales)
     new, rest = loss.split(paste(x), len(squares))
     if refines:
         slopes = loss.split(fit_of(problem, loss.predict(x, part.data[0])).grads, len(squares))[0]
-        settled &= ~in_use(penalty.prox(new - step * slopes, step)).at[chosen].set(False).any()
+        settled &= ~reaches_out(penalty.prox(new - step * slopes, step))
 
     # Features may pay only if they enter together, and in greater number than the set has room for.
-    stalled = in_use(cautious).at[chosen].set(False).any()
-    stalled &= inner(new - coef, new - coef) < inner(cautious - coef, cautious - coef) / 4
+    stalled = inner(new - coef, new - coef) < inner(cautious - coef, cautious - coef) / 4
+    stalled &= reaches_out(cautious)
     x = select(stalled, loss.join(cautious, intercept), loss.join(new, rest))
     return x, pace._replace(previous=select(stalled, x, paste(pace.previous))), length, settled & ~stalled
 
@@ -138,7 +139,7 @@ def _choose(
         if getattr(penalty, "groups", None) is None:
             return sums
         labels = _labels(penalty, coef)
-        return jax.ops.segment_sum(sums, labels, len(coef))[labels]
+        return gather(jax.ops.segment_sum(sums, labels, len(coef)), labels)
 
     moves = strength(moved / jnp.maximum(jnp.abs(moved).max(), float(jnp.finfo(coef.dtype).tiny)))
     priority = jnp.where(moves > 0, moves, -1 / strength(grads))
