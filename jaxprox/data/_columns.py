@@ -137,30 +137,31 @@ def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:
 
 def _sort_by_column(X: SparseRows) -> SparseColumns:
     """A counting sort. XLA's own sort would take longer than a fit."""
-    size, width, bins = X.values.size, X.values.shape[1], X.features + 1
-    # The zeros that fill the tiles go to a further column.
-    keys = jnp.where(X.values != 0, X.columns, X.features).astype(jnp.uint32).ravel()
-    entries = X.values.ravel()
+    size, width = X.values.size, X.values.shape[1]
+    # The zeros that fill the tiles go to further columns. With one for all, each would wait for the last.
+    spare = X.features + jnp.arange(width, dtype=jnp.uint32)[None]
+    keys, entries = jnp.where(X.values != 0, X.columns.astype(jnp.uint32), spare).ravel(), X.values.ravel()
 
-    def rank(entry: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        seen, counts, ranks = carry
-        counts = write(counts, read(keys, entry), seen + 1)
-        # The next count is read a turn ahead. A read before the write would make XLA copy the whole array.
-        return read(counts, read(keys, entry + 1)), counts, write(ranks, entry, seen)
+    def count(entry: jax.Array, counts: jax.Array) -> jax.Array:
+        return write(counts, read(keys, entry), read(counts, read(keys, entry)) + 1)
 
-    def sort(counts: jax.Array, ranks: jax.Array, rows: jax.Array, values: jax.Array) -> SparseColumns:
-        _, counts, ranks = _for_each(size, rank, (jnp.int32(0), counts, ranks))
-        starts = lax.scan(lambda before, count: (before + count, before), jnp.int32(0), counts)[1]
+    def place(entry: jax.Array, found: SparseColumns) -> SparseColumns:
+        """Each column fills from its end, which so becomes its start."""
+        key, row = read(keys, entry), read(X.owners, lax.div(entry, jnp.uint32(width))).astype(jnp.uint32)
+        starts = write(found.starts, key, read(found.starts, key) - 1)
+        # A read before the write would make XLA copy the whole array.
+        at = read(starts, key).astype(jnp.uint32)
+        return SparseColumns(
+            starts, write(found.rows, at, row), write(found.values, at, read(entries, entry))
+        )
 
-        def place(entry: jax.Array, found: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-            at = (read(starts, read(keys, entry)) + read(ranks, entry)).astype(jnp.uint32)
-            row = read(X.owners, lax.div(entry, jnp.uint32(width))).astype(rows.dtype)
-            return write(found[0], at, row), write(found[1], at, read(entries, entry))
-
-        return SparseColumns(starts, *_for_each(size, place, (rows, values)))
+    def sort(counts: jax.Array, rows: jax.Array, values: jax.Array) -> SparseColumns:
+        ends = lax.scan(lambda end, n: (end + n, end + n), jnp.int32(0), _for_each(size, count, counts))[1]
+        return _for_each(size, place, SparseColumns(ends, rows, values))
 
     empty = jnp.zeros(size + _TILE, jnp.uint32), jnp.zeros(size + _TILE, X.dtype)
-    return as_kernel(sort, jnp.zeros(bins, jnp.int32), jnp.zeros(size, jnp.int32), *empty)
+    found = as_kernel(sort, jnp.zeros(X.features + width, jnp.int32), *empty)
+    return replace(found, starts=found.starts[: X.features + 1])
 
 
 def _for_each(size: int, function: Callable[[jax.Array, Any], Any], initial: Any) -> Any:
