@@ -10,13 +10,14 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from jaxprox._kernel import as_kernel, read, when, write
-from jaxprox._numerics import gather
 from jaxprox._pytree import Node, replace
 from jaxprox._tracing import with_value
 from jaxprox.data._sparse import SparseRows
 
 # A turn of a loop costs as much as several entries, and most columns of text have few.
 _TILE = 8
+Entries = list[list[jax.Array]]
+"""The row and the value of each entry of a tile."""
 
 
 class DenseColumns(Node):
@@ -35,36 +36,42 @@ class DenseColumns(Node):
 
 
 class SparseColumns(Node):
-    """Column `j` has the entries from `starts[j]` to before `starts[j + 1]`."""
+    """Column `j` has the entries from `starts[j]` to before `starts[j + 1]`.
+
+    Entries are read and written one by one: a gather is slower, and a scatter cannot be part of a kernel.
+    """
 
     starts: jax.Array
     rows: jax.Array
     values: jax.Array
 
+    @jax.jit
     def dot(self, column: jax.Array, vector: jax.Array) -> jax.Array:
-        def add(total: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
-            return total + jnp.sum(values * gather(vector, rows))
+        def add(total: jax.Array, entries: Entries) -> jax.Array:
+            return total + _sum([value * read(vector, row) for row, value in entries])
 
         return self._fold(column, add, jnp.zeros((), vector.dtype))
 
     def moments(self, column: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def add(sums: tuple[jax.Array, jax.Array], rows: jax.Array, values: jax.Array) -> tuple:
-            terms = values * gather(weights, rows)
-            return sums[0] + jnp.sum(terms), sums[1] + jnp.sum(terms * values)
+        def add(sums: tuple[jax.Array, jax.Array], entries: Entries) -> tuple:
+            terms = [value * read(weights, row) for row, value in entries]
+            squares = [term * value for term, (_, value) in zip(terms, entries, strict=True)]
+            return sums[0] + _sum(terms), sums[1] + _sum(squares)
 
         return self._fold(column, add, (jnp.zeros((), weights.dtype),) * 2)
 
+    @jax.jit
     def add(self, column: jax.Array, factor: jax.Array, weights: Any, total: jax.Array) -> jax.Array:
-        def add(total: jax.Array, rows: jax.Array, values: jax.Array) -> jax.Array:
-            terms = factor * values * (1 if weights is None else gather(weights, rows))
-            for entry in range(_TILE):  # a scatter cannot be part of a kernel
-                total = write(total, rows[entry], read(total, rows[entry]) + terms[entry])
+        def add(total: jax.Array, entries: Entries) -> jax.Array:
+            for row, value in entries:
+                term = factor * value if weights is None else factor * value * read(weights, row)
+                total = write(total, row, read(total, row) + term)
             return total
 
         return self._fold(column, add, total)
 
-    def _fold(self, column: jax.Array, function: Callable[..., Any], initial: Any) -> Any:
-        """Folds `function(carry, rows, values)` over a column's tiles. The last is filled with zeros."""
+    def _fold(self, column: jax.Array, function: Callable[[Any, Entries], Any], initial: Any) -> Any:
+        """Folds `function(carry, entries)` over a column's tiles. The last is filled with zeros."""
         stop = read(self.starts, column + 1)
 
         def tile(carry: tuple[jax.Array, Any]) -> tuple[jax.Array, Any]:
@@ -73,10 +80,16 @@ class SparseColumns(Node):
                 lax.dynamic_slice_in_dim(array, at, _TILE, allow_negative_indices=False)
                 for array in (self.rows, self.values)
             )
-            values = jnp.where(jnp.arange(_TILE, dtype=at.dtype) < stop - at, values, 0)
-            return at + _TILE, function(result, rows, values)
+            pair = rows, jnp.where(jnp.arange(_TILE, dtype=at.dtype) < stop - at, values, 0)
+            entries = [[lax.index_in_dim(array, i, keepdims=False) for array in pair] for i in range(_TILE)]
+            return at + _TILE, function(result, entries)
 
         return lax.while_loop(lambda carry: carry[0] < stop, tile, (read(self.starts, column), initial))[1]
+
+
+def _sum(terms: list[jax.Array]) -> jax.Array:
+    """In pairs, so that the additions need not wait for each other."""
+    return terms[0] if len(terms) == 1 else _sum(terms[::2]) + _sum(terms[1::2])
 
 
 Columns = DenseColumns | SparseColumns
