@@ -174,6 +174,11 @@ def select(flag: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), new, old)
 
 
+def either(flag: jax.Array, new: PyTree, old: PyTree) -> PyTree:
+    """`select` as a copy, for which XLA compiles no kernel. It suits what runs once in an epoch."""
+    return jax.lax.cond(flag, lambda: new, lambda: old)
+
+
 def gather(array: jax.Array, indices: Any) -> jax.Array:
     """`array[indices]` for indices that are known to be in range."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxprox._engines._base import Engine, Keys, in_any_trial
 from jaxprox._kernel import write
+from jaxprox._numerics import either
 from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox._tracing import pruned
 from jaxprox.problems._problem import Problem
@@ -102,8 +103,7 @@ def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Ar
     diverged = (index > 0) & ~(reading.finite & finite)
     status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
     status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
-    # A `cond` only copies, where a `select` would compile a kernel for each leaf.
-    kept, row = jax.lax.cond(active & ~diverged, lambda: (live, reading.row), lambda: (run.kept, run.row))
+    kept, row = either(active & ~diverged, (live, reading.row), (run.kept, run.row))
     return Run(_without_large(live), kept if job.rolls_back else live, row, status, run.key)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxprox._numerics import like
 from jaxprox._pytree import Node, PyTree, replace
@@ -16,7 +17,6 @@ from jaxprox._tracing import with_value
 from jaxprox.data._arrays import changed, is_sparse, transposed_times
 from jaxprox.data._columns import Columns
 from jaxprox.data._sharded_matrix import ShardedMatrix
-from jaxprox.data._shards import Shards
 from jaxprox.problems._problem import Problem, scores_of
 
 _SAMPLE = 31
@@ -79,7 +79,7 @@ def centred(problem: Problem, params: PyTree) -> Frame:
         return Frame(problem)
     X = X.astype(dtype)
     fixed, dense, targets, shares = jax.lax.stop_gradient((X, dense, y, like(_shares(problem), coef)))
-    sample = _sample(shares, shards)
+    sample = _sample(problem, shares)
     if dense is None:
         centre = _sparse_centre(fixed, sample, shares)
     else:
@@ -97,7 +97,7 @@ def typical_loss(problem: Problem, params: PyTree) -> jax.Array:
     loss, (X, y, *_) = scores_of(problem), problem.data
     scores = jax.eval_shape(loss.predict, params, X)
     zeros = jnp.zeros((_SAMPLE, *scores.shape[1:]), scores.dtype)
-    return _median(jnp.abs(loss.pointwise(zeros, y[_sample(_shares(problem), problem._shards)]))[:, None])[0]
+    return _median(jnp.abs(loss.pointwise(zeros, y[_sample(problem, _shares(problem))]))[:, None])[0]
 
 
 def _shares(problem: Problem) -> jax.Array:
@@ -105,9 +105,11 @@ def _shares(problem: Problem) -> jax.Array:
     return weights / len(weights)
 
 
-def _sample(shares: jax.Array, shards: Shards | None) -> jax.Array:
+def _sample(problem: Problem, shares: jax.Array) -> jax.Array:
     """Rows at evenly spaced quantiles of the weights."""
-    marks = jnp.arange(_SAMPLE, dtype=shares.dtype) + 0.5
+    if len(problem.data) == 2:
+        return jnp.asarray((np.arange(_SAMPLE) + 0.5) * len(shares) // _SAMPLE, jnp.int32)
+    marks, shards = jnp.arange(_SAMPLE, dtype=shares.dtype) + 0.5, problem._shards
     if shards is not None:
         return shards.quantiles(shares, marks / _SAMPLE)
     totals = jnp.cumsum(shares)

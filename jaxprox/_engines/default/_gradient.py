@@ -15,6 +15,7 @@ from jaxprox._numerics import (
     add_scaled,
     as_real,
     cast_like,
+    either,
     entrywise,
     epsilon,
     inner,
@@ -84,7 +85,7 @@ def accelerated_epoch(
         new = jax.lax.while_loop(rises, shorten, (as_real(1, start), last))[1]
         # The momentum is lost, which only a step that rivals the accelerated ones is worth.
         gain = jnp.nan_to_num(first.loss + first.penalty - last.loss - last.penalty, posinf=0)
-        return select(
+        return either(
             _falls(last, new, scales, 0.1 * jnp.maximum(gain, 0)), (new, _at_rest(pace, new.x)), (last, pace)
         )
 
@@ -104,7 +105,7 @@ def accelerated_epoch(
         last, pace = approach(x, last, pace)
 
     kept = _falls(first, last, scales, 0)
-    x, pace = select(kept, (last.x, pace), (start, _at_rest(pace, start)))
+    x, pace = either(kept, (last.x, pace), (start, _at_rest(pace, start)))
     return x, pace, shortest_step(metric, pace), settled
 
 

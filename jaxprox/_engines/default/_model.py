@@ -110,35 +110,32 @@ def minimise_model(
         point, pace = accelerate(model, regularizer, metric, point, fresh_pace(point), steps, 0.01)
         return point, shortest_step(metric, pace)
 
-    def found(point: jax.Array, length: jax.Array, settled: jax.Array) -> Minimum:
-        return Minimum(point, length, settled, jnp.vdot(point - start, product(point - start)))
-
     if rounding is None and columns is not None:
         point, curvature = columns.descend(slope, start, regularizer)
         return Minimum(point, 0.5 / diagonal.max(), jnp.array(False), curvature)
     if rounding is None:
-        return found(*improve(start, 1000), jnp.array(False))
+        point, length = improve(start, 1000)
+        return Minimum(point, length, jnp.array(False), jnp.vdot(point - start, product(point - start)))
     short, limit, far = 1 / (min(len(start), 1024) * metric), 20 + 2 * len(start), jnp.array(False)
     if columns is not None:
         # Each product reads the data, and a Newton step is lost on a point whose zeros are not yet known.
         move = regularizer.prox(start - slope / metric, 1 / metric) - start
         limit, far = _PRODUCTS, jnp.vdot(move, metric * move) > _NEAR * rounding.objective
 
-    def newton(point: jax.Array) -> tuple[Refined, jax.Array]:
-        near = Expansion(point, model(point)[1], product, diagonal, None if precise else matrix)
+    def newton(point: jax.Array, turn: jax.Array) -> tuple[Refined, jax.Array]:
+        near = Expansion(point, slope + turn, product, diagonal, None if precise else matrix)
         new = refine(near, regularizer, short, rounding, limit)
         before, move = regularizer.value(point), new.point - point
         rise = jnp.vdot(move, near.grads + product(move) / 2) + regularizer.value(new.point) - before
         return new, rise <= 4 * epsilon(point) * jnp.abs(before)
 
-    def stay(point: jax.Array) -> tuple[Refined, jax.Array]:
-        return Refined(point, jnp.array(False), jnp.zeros((), point.dtype), jnp.array(False)), jnp.array(
-            False
-        )
+    def stay(point: jax.Array, _: jax.Array) -> tuple[Refined, jax.Array]:
+        return Refined(point, no, zero, no), no
 
     def play(carry: tuple) -> tuple:
-        count, point, length, first, _ = carry
-        new, falls = newton(point) if columns is None else jax.lax.cond(far, stay, newton, point)
+        """`turn` is the gradient's change from `start` to `point`."""
+        count, point, turn, length, first, _ = carry
+        new, falls = newton(point, turn) if columns is None else jax.lax.cond(far, stay, newton, point, turn)
         first = select(count == 0, (new.settled, new.decrement), first)
         point = jnp.where(falls, new.point, point)
         # Without convexity, a long step may still find a better basin.
@@ -146,12 +143,12 @@ def minimise_model(
         done = (trusted & (new.settled | (new.decrement < 1e-3 * first[1]))) | (count == _ROUNDS - 1)
         skips = done | (trusted & falls & new.whole & (count == 0))
         point, length = jax.lax.cond(skips, lambda: (point, length), lambda: improve(point, 200))
-        return count + 1, point, length, first, done | far
+        return count + 1, point, product(point - start), length, first, done | far
 
-    first = jnp.array(False), jnp.zeros((), start.dtype)
-    carry = jnp.int32(0), start, short.min(), first, jnp.array(False)
-    _, point, length, (settled, _), _ = jax.lax.while_loop(lambda carry: ~carry[-1], play, carry)
-    return found(point, length, settled)
+    no, zero = jnp.array(False), jnp.zeros((), start.dtype)
+    carry = jnp.int32(0), start, jnp.zeros_like(start), short.min(), (no, zero), no
+    _, point, turn, length, (settled, _), _ = jax.lax.while_loop(lambda carry: ~carry[-1], play, carry)
+    return Minimum(point, length, settled, jnp.vdot(point - start, turn))
 
 
 def _split(

@@ -85,28 +85,30 @@ def column_model(
     usual: jax.Array,
 ) -> ColumnModel:
     """The model on the `wanted` features, with a `share` added to its diagonal, which is else `usual`."""
-    chosen, count, sums, squares = sequential_vmap(_survey)(columns, bends, wanted)
-    mass, eps = bends.sum() if centres else jnp.full_like(share, jnp.inf), epsilon(bends)
-    centre = sums / mass
-    # The subtraction may leave only rounding, and a step that is too long would diverge.
-    bare = jnp.maximum(squares - centre * sums, 64 * eps * squares)
-    ridge = jnp.where(bare > 0, (share + 64 * eps**2) * bare, usual)
-    return ColumnModel(columns, bends, chosen, count, mass, centre, ridge, bare + ridge)
+    mass = bends.sum() if centres else jnp.full_like(share, jnp.inf)
+    chosen, count, *numbers = sequential_vmap(_survey)(columns, bends, wanted, mass, share, usual)
+    return ColumnModel(columns, bends, chosen, count, mass, *numbers)
 
 
-def _survey(columns: Columns, bends: jax.Array, wanted: jax.Array) -> tuple[jax.Array, ...]:
-    """The wanted features as a list, its length, and their moments."""
+def _survey(
+    columns: Columns, bends: jax.Array, wanted: jax.Array, mass: jax.Array, share: jax.Array, usual: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The wanted features as a list, its length, and every feature's centre, ridge and diagonal."""
+    eps = epsilon(bends)
+
+    def enlist(feature: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        (chosen, count, *numbers), (sums, squares) = carry, columns.moments(feature, bends)
+        centre = sums / mass
+        # The subtraction may leave only rounding, and a step that is too long would diverge.
+        bare = jnp.maximum(squares - centre * sums, 64 * eps * squares)
+        ridge = jnp.where(bare > 0, (share + 64 * eps**2) * bare, read(usual, feature))
+        found = map(write, numbers, [feature] * 3, (centre, ridge, bare + ridge))
+        return write(chosen, count, feature), count + 1, *found
 
     def visit(feature: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        def enlist(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            chosen, count, *moments = carry
-            found = columns.moments(feature, bends)
-            return write(chosen, count, feature), count + 1, *map(write, moments, [feature] * 2, found)
+        return when(read(wanted, feature), functools.partial(enlist, feature), carry)
 
-        return when(read(wanted, feature), enlist, carry)
-
-    zeros = jnp.zeros(len(wanted), bends.dtype)
-    start = jnp.zeros(len(wanted), jnp.int32), jnp.int32(0), zeros, zeros
+    start = jnp.zeros(len(wanted), jnp.int32), jnp.int32(0), jnp.zeros_like(usual), usual, usual
     return as_kernel(lambda carry: lax.fori_loop(jnp.int32(0), jnp.int32(len(wanted)), visit, carry), start)
 
 

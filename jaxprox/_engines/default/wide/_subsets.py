@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._accelerated import Pace
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of
-from jaxprox._numerics import gather, inner, like, select, set_at
+from jaxprox._numerics import either, gather, inner, like, set_at
 from jaxprox._pytree import PyTree, replace
 from jaxprox.data._arrays import is_sparse
 from jaxprox.problems._problem import Problem, scores_of
@@ -121,8 +121,9 @@ def subset_epoch(
     # Features may pay only if they enter together, and in greater number than the set has room for.
     stalled = inner(new - coef, new - coef) < inner(cautious - coef, cautious - coef) / 4
     stalled &= reaches_out(cautious)
-    x = select(stalled, loss.join(cautious, intercept), loss.join(new, rest))
-    return x, pace._replace(previous=select(stalled, x, paste(pace.previous))), length, settled & ~stalled
+    safe = loss.join(cautious, intercept)
+    x, previous = either(stalled, (safe, safe), (loss.join(new, rest), paste(pace.previous)))
+    return x, pace._replace(previous=previous), length, settled & ~stalled
 
 
 def _labels(penalty: Any, coef: jax.Array) -> jax.Array:
