@@ -12,6 +12,7 @@ import jaxprox as jp
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._engines.stepping._draws import _equations
+from jaxprox._hardware import by_platform
 from tests.accelerators import MANTISSA_BITS, products_of
 from tests.support import assert_trees_equal, lasso, regression, slow, soft, uneven_matrix
 
@@ -181,3 +182,19 @@ def test_estimators_fit_in_float32_on_a_tpu():
     dtypes = {leaf.dtype for leaf in jax.tree.leaves(drive.call_args.args[:2]) if np.ndim(leaf)}
     assert dtypes == {np.dtype(np.float32)} and model.coef_.dtype == np.float64
     np.testing.assert_allclose(model.coef_, Lasso(0.05, tol=1e-12).fit(X, Y).coef_, atol=1e-5)
+
+
+def test_code_for_other_platforms_is_traced_only_for_them():
+    traced = []
+
+    def other(x, scale):
+        traced.append(x.shape)
+        return jnp.cos(x) * scale
+
+    function = jax.jit(jax.vmap(lambda x: by_platform(lambda x, scale: jnp.sin(x) * scale, other, x, 2.0), 1))
+    x = np.float32([[0, 1, 2], [3, 4, 5]])
+    program = jax.export.export(function, platforms=["cpu"])(x).mlir_module()
+    assert not traced and "stablehlo.sine" in program
+    program = jax.export.export(function, platforms=["tpu"])(x).mlir_module()
+    assert traced == [(2,)] and "stablehlo.cosine" in program and "stablehlo.sine" not in program
+    np.testing.assert_allclose(function(x), 2 * np.sin(x.T), rtol=1e-6)

@@ -98,7 +98,7 @@ class Monitor(Node):
             loss, grads = engine.loss_and_gradient(seen, params, state)
             point, _, miss = engine.witness(params, state) if engine.resolves_kinks else (params, None, miss)
             phi = split(problem.regularizer, params).base if engine.resolves_kinks else seen.regularizer
-            step = short_step(phi.weak_convexity, self.prox_length if own is None else own)
+            step = as_real(short_step(phi.weak_convexity, self.prox_length if own is None else own), point)
             residual = prox_residual(phi, point, grads, step)
             loss = loss if self.links is None else problem._full_loss(params)
             finite = jnp.isfinite(loss) & jnp.isfinite(residual + like(miss, residual))
