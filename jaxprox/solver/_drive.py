@@ -116,7 +116,7 @@ def _part(
 
     def trial(common: tuple[Job, Any], start: Any) -> tuple[Result, jax.Array, Any, Run | None]:
         job, run = _open(common[0], start)
-        run, rows, done = advance(job, run, *common[1], length)
+        run, rows, done = advance(job, run, common[1][0], common[1][1], length)
         # The caller reads as many rows as the longest trial has.
         rows = rows if trials.number is None else filled(rows, run, done)
         other = job.engine.leaves_branch(run.current.params)

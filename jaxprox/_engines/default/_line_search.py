@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._engines.default._centring import Frame
-from jaxprox._numerics import select
+from jaxprox._numerics import like, select
 from jaxprox._pytree import PyTree
 from jaxprox._tracing import with_value
 from jaxprox.data._arrays import transposed_times
@@ -84,7 +84,7 @@ def line_search(
             turn = loss.slopes(fit.scores + length * factor * change, *targets) - slopes
             return jnp.where(jnp.mean(turn * change) <= drop, length * factor, length), None
 
-        return jax.lax.scan(stretch, jnp.full_like(drop, _SHORTEST), _FACTORS.astype(drop.dtype))[0]
+        return jax.lax.scan(stretch, jnp.full_like(drop, _SHORTEST), like(_FACTORS, drop))[0]
 
     def attempt(old: _Trial) -> _Trial:
         length, first = old.following, old.following == 1

@@ -50,19 +50,19 @@ def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) ->
     """The fit, by dynamic programming in linear time (Johnson, 2013).
 
     The least cost of the entries so far, given the last level, has a piecewise linear derivative, whose
-    knots are held in a double-ended queue. Without falls, this is the pooling of adjacent violators.
+    knots are held in a double-ended queue. Without falls rises are free, and this pools adjacent violators.
     """
+
+    def pool(state: Any, entry: jax.Array) -> Any:
+        knots, high, ceiling = _move_end(state[0], state[1], -1, 1, zero, (entry, zero, zero), None)
+        return (knots, high), (None, ceiling[0])
 
     def forward(state: Any, item: Any) -> Any:
         (knots, low, high, rose, fell), (entry, rise, fall) = state, item
-        top = (entry, zero, rose)
-        if fall is None:
-            knots, high, ceiling = _move_end(knots, high, low - 1, 1, rise, top, None)
-            return (knots, low, high, rise, fall), (None, ceiling[0])
         knots, low, floor = _move_end(
             knots, low, high + 1, -1, fall, (entry, zero, fell), (entry, zero, -rose)
         )
-        knots, high, ceiling = _move_end(knots, high, low, 1, rise, top, (*floor, -fall))
+        knots, high, ceiling = _move_end(knots, high, low, 1, rise, (entry, zero, rose), (*floor, -fall))
         return (knots, low, high, rise, fall), (floor[0], ceiling[0])
 
     def backward(later: jax.Array, bounds: Any) -> Any:
@@ -70,18 +70,18 @@ def search_in_sequence(x: jax.Array, rise: jax.Array, fall: jax.Array | None) ->
         level = level if bounds[0] is None else jnp.maximum(level, bounds[0])
         return level, level
 
-    def sweep(start: Any, items: Any) -> jax.Array:
-        return lax.scan(
-            backward, jnp.array(jnp.inf, x.dtype), lax.scan(forward, start, items)[1], reverse=True
-        )[1]
+    def sweep(visit: Any, start: Any, items: Any) -> jax.Array:
+        bounds = lax.scan(visit, start, items)[1]
+        return lax.scan(backward, jnp.array(jnp.inf, x.dtype), bounds, reverse=True)[1]
 
-    if fall is not None:
-        # No flow can exceed this cost, and a far greater one would swamp the places of the knots.
-        rise, fall = (jnp.minimum(cost, jnp.abs(x - x.mean()).sum()) for cost in (rise, fall))
-    middle, zero = 1 if fall is None else x.size + 1, jnp.zeros((), x.dtype)
-    room = jnp.zeros(middle + x.size + 1, x.dtype)
-    start = ((room,) * 3, jnp.int32(middle), jnp.int32(middle - 1), zero, None if fall is None else zero)
-    return as_kernel(sweep, start, (x, *jax.tree.map(lambda cost: jnp.pad(cost, (0, 1)), (rise, fall))))
+    zero = jnp.zeros((), x.dtype)
+    if fall is None:
+        # Any array of that size serves as an empty stack, and a copy compiles nothing.
+        return as_kernel(functools.partial(sweep, pool), ((x,) * 3, jnp.int32(-1)), x)
+    # No flow can exceed this cost, and a far greater one would swamp the places of the knots.
+    costs = [jnp.pad(jnp.minimum(cost, jnp.abs(x - x.mean()).sum()), (0, 1)) for cost in (rise, fall)]
+    start = (jnp.zeros(2 * x.size + 2, x.dtype),) * 3, jnp.int32(x.size + 1), jnp.int32(x.size), zero, zero
+    return as_kernel(functools.partial(sweep, forward), start, (x, *costs))
 
 
 @jax.custom_batching.custom_vmap
