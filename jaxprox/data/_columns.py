@@ -139,6 +139,9 @@ def combine(columns: Columns, coef: jax.Array, rows: int) -> jax.Array:
 
 
 def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:
+    # XLA would move a constant vector into the loop, and fill it anew for each column.
+    vector = lax.optimization_barrier(vector)
+
     def loop() -> jax.Array:
         def dot(column: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             return column + 1, columns.dot(column, vector)

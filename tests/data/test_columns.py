@@ -1,6 +1,9 @@
 """A sparse matrix read by columns, against SciPy."""
 
+import re
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -30,3 +33,12 @@ def test_products_by_column_with_full_empty_and_stored_zero_entries(density):
     expected = vector @ X, vector @ X, vector @ X**2, X @ coef
     for found, wanted in zip(products(SparseRows.from_scipy("X", X), vector, coef), expected, strict=True):
         assert_allclose(found, wanted, atol=1e-5)
+
+
+def test_a_constant_vector_is_not_filled_anew_for_each_column():
+    rows = SparseRows.from_scipy("X", scipy.sparse.eye(37, 90, dtype=np.float32))
+    product = jax.jit(lambda rows: IndexedRows.of(rows).transposed_times(jnp.ones(37)))
+    text = product.lower(rows).compile().as_text()
+    computations = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
+    bodies = [computations[name] for name in re.findall(r"body=(%[\w.-]+)", text)]
+    assert bodies and not [body for body in bodies if re.search(r"f32\[37\]\S* (fusion|broadcast)\(", body)]
