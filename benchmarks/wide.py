@@ -6,7 +6,7 @@ generated data runs.
 
 The rules are those of `benchmarks.default_solver`. Each first call is made in a new process, beside that of a
 hand-written scan of proximal gradient steps on the same data: only three, so that compiling is most of it.
-Both are the better of two.
+Both are the best of five, taken in turns.
 """
 
 import argparse
@@ -205,7 +205,7 @@ def compare(name: str, row: Row, parts: list[str]) -> None:
     if "first" in parts:
         wanted = [tols["jaxprox"], *["auto"] * ("auto" in parts)]
         calls = [(scan, *row[:3]), *((ours, *row[:4], tol) for tol in wanted)]
-        own, *best = np.min([[first_call(*call) for call in calls] for _ in range(2)], axis=0)
+        own, *best = np.min([[first_call(*call) for call in calls] for _ in range(5)], axis=0)
         table = [[tol, time, time / own] for tol, time in zip(wanted, best, strict=True)]
         for line, call in zip(table, calls[1:], strict=True) if "cache" in parts else ():
             with tempfile.TemporaryDirectory() as cache:

@@ -57,6 +57,20 @@ def when(flag: jax.Array, function: Callable[[Any], Any], carry: Any) -> Any:
     return jax.lax.while_loop(lambda c: c[0], lambda c: (jnp.array(False), function(c[1])), (flag, carry))[1]
 
 
+def fold_nonzero(function: Callable[[jax.Array, Any], Any], entries: jax.Array, carry: Any) -> Any:
+    """Folds `function(index, carry)` over the entries that are not 0. A loop of its own skips the others."""
+
+    def found(start: jax.Array) -> jax.Array:
+        return jax.lax.while_loop(
+            lambda at: (at < len(entries)) & ~read(entries, at).astype(bool), lambda at: at + 1, start
+        )
+
+    start = found(jnp.int32(0)), carry
+    return jax.lax.while_loop(
+        lambda c: c[0] < len(entries), lambda c: (found(c[0] + 1), function(*c)), start
+    )[1]
+
+
 def _fits(jaxpr: Any) -> bool:
     for equation in jaxpr.eqns:
         name = equation.primitive.name

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxprox._kernel import as_kernel, read, when, write
+from jaxprox._kernel import as_kernel, fold_nonzero, read, write
 from jaxprox._pytree import Node, replace
 from jaxprox._tracing import with_value
 from jaxprox.data._sparse import SparseRows
@@ -117,7 +117,7 @@ class IndexedRows(SparseRows):
         if self.rows is not None or other.ndim > 1:
             return scattered
         # The scatter only carries the derivative.
-        return with_value(scattered, sequential_vmap(_dots)(self.by_column, lax.stop_gradient(other)))
+        return with_value(scattered, sequential_vmap(_dots)(self.by_column, _opaque(other)))
 
 
 def columns_of(X: Any) -> Columns:
@@ -130,18 +130,19 @@ def combine(columns: Columns, coef: jax.Array, rows: int) -> jax.Array:
 
     def run(columns: Columns, coef: jax.Array) -> jax.Array:
         def add(column: jax.Array, total: jax.Array) -> jax.Array:
-            factor = read(coef, column)
-            return when(factor != 0, lambda total: columns.add(column, factor, None, total), total)
+            return columns.add(column, read(coef, column), None, total)
 
-        return as_kernel(lambda total: _for_each(len(coef), add, total), jnp.zeros(rows, coef.dtype))
+        return as_kernel(lambda total: fold_nonzero(add, coef, total), jnp.zeros(rows, coef.dtype))
 
-    return sequential_vmap(run)(*lax.stop_gradient((columns, coef)))
+    return sequential_vmap(run)(lax.stop_gradient(columns), _opaque(coef))
+
+
+def _opaque(vector: jax.Array) -> jax.Array:
+    """With no derivative. XLA would move a constant vector into a loop, and fill it anew at every turn."""
+    return lax.optimization_barrier(lax.stop_gradient(vector))
 
 
 def _dots(columns: SparseColumns, vector: jax.Array) -> jax.Array:
-    # XLA would move a constant vector into the loop, and fill it anew for each column.
-    vector = lax.optimization_barrier(vector)
-
     def loop() -> jax.Array:
         def dot(column: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
             return column + 1, columns.dot(column, vector)

@@ -35,10 +35,18 @@ def test_products_by_column_with_full_empty_and_stored_zero_entries(density):
         assert_allclose(found, wanted, atol=1e-5)
 
 
-def test_a_constant_vector_is_not_filled_anew_for_each_column():
+@pytest.mark.parametrize("size", [37, 90])
+def test_a_constant_vector_is_not_filled_anew_for_each_column(size):
     rows = SparseRows.from_scipy("X", scipy.sparse.eye(37, 90, dtype=np.float32))
-    product = jax.jit(lambda rows: IndexedRows.of(rows).transposed_times(jnp.ones(37)))
+
+    @jax.jit
+    def product(rows):
+        indexed, ones = IndexedRows.of(rows), jnp.ones(size)
+        return indexed.transposed_times(ones) if size == 37 else combine(indexed.by_column, ones, 37)
+
     text = product.lower(rows).compile().as_text()
     computations = dict(re.findall(r"^(%\S+) \(.*?\{\n(.*?)^\}", text, re.DOTALL | re.MULTILINE))
     bodies = [computations[name] for name in re.findall(r"body=(%[\w.-]+)", text)]
-    assert bodies and not [body for body in bodies if re.search(r"f32\[37\]\S* (fusion|broadcast)\(", body)]
+    assert bodies and not [
+        body for body in bodies if re.search(rf"f32\[{size}\]\S* (fusion|broadcast)\(", body)
+    ]

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxprox._kernel import as_kernel, read, when, write
+from jaxprox._kernel import as_kernel, fold_nonzero, read, when, write
 from jaxprox._numerics import epsilon, inner, ratio
 from jaxprox._pytree import Node
 from jaxprox.data._columns import Columns
@@ -105,11 +105,8 @@ def _survey(
         found = map(write, numbers, [feature] * 3, (centre, ridge, bare + ridge))
         return write(chosen, count, feature), count + 1, *found
 
-    def visit(feature: jax.Array, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        return when(read(wanted, feature), functools.partial(enlist, feature), carry)
-
     start = jnp.zeros(len(wanted), jnp.int32), jnp.int32(0), jnp.zeros_like(usual), usual, usual
-    return as_kernel(lambda carry: lax.fori_loop(jnp.int32(0), jnp.int32(len(wanted)), visit, carry), start)
+    return as_kernel(lambda carry: fold_nonzero(enlist, wanted, carry), start)
 
 
 def _pulls(model: ColumnModel, move: jax.Array) -> jax.Array:
