@@ -11,6 +11,7 @@ Both are the best of five, taken in turns.
 
 import argparse
 import functools
+import gc
 import multiprocessing
 import pathlib
 import tempfile
@@ -169,6 +170,7 @@ def _timed(cache: str | None, function: Callable[..., Any], *args: Any) -> float
     if cache is not None:
         jax.config.update("jax_compilation_cache_dir", cache)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    gc.collect()  # or a full collection that the imports have made due falls within some rows and not others
     return seconds(lambda: function(*args))
 
 
