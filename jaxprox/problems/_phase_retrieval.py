@@ -10,6 +10,7 @@ import scipy.special
 from jax.tree_util import Partial
 
 from jaxprox._checks import check_nonnegative_scalar
+from jaxprox._numerics import gather
 from jaxprox._pytree import Scalar
 from jaxprox.data._arrays import check_rows
 from jaxprox.data._stream import Stream
@@ -65,7 +66,7 @@ def _measure(
 ) -> Batch:
     # `jax.random.normal` would take most of each step on a CPU. A hash and a table take a fraction of it.
     dtype, indices = signal.dtype, _random_bits(key, 2 * size, size * signal.size) >> 16
-    A = levels.at[indices].get(mode="promise_in_bounds").reshape(size, -1)
+    A = gather(levels, indices).reshape(size, -1)
     coins, draws = ((_random_bits(key, 0, 2 * size).reshape(2, size) >> 9).astype(dtype) + 0.5) * 2.0**-23
     corruption, noise = (jnp.asarray(value).astype(dtype) for value in (corruption, noise))
     centred = 2 * draws - 1

@@ -108,7 +108,7 @@ def search_in_rounds(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> j
 @jax.custom_jvp
 def _fit(x: jax.Array, rise: jax.Array, fall: jax.Array | None) -> jax.Array:
     """`fall` is `rise` or `None`."""
-    return by_platform(search_on_cpu, search_in_rounds, x, rise, fall)
+    return x if x.size < 2 else by_platform(search_on_cpu, search_in_rounds, x, rise, fall)
 
 
 @_fit.defjvp
@@ -120,10 +120,10 @@ def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 def denoise(x: jax.Array, weights: jax.Array) -> jax.Array:
     """The minimiser of `sum(weights * |diff(y)|) + 0.5 * ‖y - x‖²`."""
-    fit = _fit(x, weights, weights) if x.size > 1 else x
+    fit = _fit(x, weights, weights)
     return with_value(fit, jnp.where(jnp.any(weights != 0), fit, x))
 
 
 def increasing_fit(x: jax.Array) -> jax.Array:
     """The nearest vector that never decreases."""
-    return _fit(x, jnp.zeros(x.size - 1, x.dtype), None) if x.size > 1 else x
+    return _fit(x, jnp.zeros(x.size - 1, x.dtype), None)
