@@ -96,6 +96,13 @@ def save(path, tree):
         checkpointer.save(pathlib.Path(path).absolute(), tree)
 
 
+def save_fixture(path, tree):
+    """NumPy arrays name no device, so any machine can restore them without a target."""
+    save(path, jax.device_get(tree))
+    for note in pathlib.Path(path).glob("commit_success.txt"):  # Orbax writes the absolute path there.
+        note.write_text("Checkpoint commit was successful\n")
+
+
 def restore(path, target=None):
     with open_checkpointer() as checkpointer:
         return checkpointer.restore(pathlib.Path(path).absolute(), target)
@@ -114,8 +121,7 @@ def resume(path):
 
 def save_half(path, names=OPTIMIZERS):
     for name, tree in run(1, names).items():
-        # NumPy arrays name no device, so any machine can restore them without a target.
-        save(pathlib.Path(path) / name, jax.device_get(tree))
+        save_fixture(pathlib.Path(path) / name, tree)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from tests.support import assert_trees_close, assert_trees_equal
 
 pytest.importorskip("orbax.checkpoint")
 HERE = pathlib.Path(__file__).parent
-FIXTURES = sorted((HERE / "checkpoints").iterdir())
+FIXTURES = sorted(path.parent for path in HERE.glob("checkpoints/*/results"))
 
 
 def by_name(tree):
@@ -44,6 +44,15 @@ def test_a_resumed_run_equals_one_that_never_stopped(outcomes, name):
         # Once the default solver has converged, rounding decides how it adapts.
         keys = [key for key in whole if name != "default" or "state" not in key]
         assert_trees_close([resumed[key] for key in keys], [whole[key] for key in keys], 1e-4)
+
+
+def test_every_fixture_is_read():
+    """A release's stops are resumed in `tests/release`, beside their pickles, to compile each once."""
+    releases = {path.parent.name for path in HERE.parent.glob("release/*/surface.json")}
+    for folder in (HERE / "checkpoints").iterdir():
+        known = {"results", "loops"} if folder in FIXTURES else set()
+        known |= {"stops"} if folder.name in releases else set()
+        assert {path.name for path in folder.iterdir()} <= known
 
 
 def test_every_method_has_a_run():
