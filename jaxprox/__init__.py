@@ -21,7 +21,7 @@ from jaxprox.problems._problem import Problem
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._solve import solve
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _moved.keep_old_names()
 
 __all__ = [
