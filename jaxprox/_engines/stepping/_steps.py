@@ -48,8 +48,8 @@ class Steps(Engine):
     batch_size: int = static()
     sampling: str = static()
     precision: str | None = static()
-    mesh: Mesh | None = static(None)
-    partial: bool = static(False)
+    mesh: Mesh | None = static(default=None)
+    partial: bool = static(default=False)
 
     def start(self, problem: Problem, params: PyTree) -> Carry:
         return params, self.optimizer.init(params)

@@ -64,7 +64,7 @@ class Term(Node):
 
     outer: Regularizer
     function: Callable[[PyTree], PyTree] = _Chain(())
-    selects: bool = static(False)
+    selects: bool = static(default=False)
     bound: Scalar | None = None
 
     def after(self, view: Callable[[PyTree], PyTree], **changes: Any) -> "Term":
