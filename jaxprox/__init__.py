@@ -1,5 +1,7 @@
 """Stochastic and incremental proximal methods for JAX, as optax transformations."""
 
+import typing as _typing
+
 from jaxprox import _moved, data, measures, networks, plot, problems, prox, schedules
 from jaxprox._workflows._batches import solve_batches
 from jaxprox._workflows._implicit import implicit_solution
@@ -59,11 +61,15 @@ __all__ = [
     "two_phase_pgsg",
 ]
 
+# The estimators need scikit-learn, which is optional and slow to import. A type checker that saw
+# `__getattr__` would accept any misspelt name.
+if _typing.TYPE_CHECKING:
+    from jaxprox import estimators as estimators
+else:
 
-def __getattr__(name: str) -> object:
-    # The estimators need scikit-learn, which is optional and slow to import.
-    if name == "estimators":
-        import jaxprox.estimators
+    def __getattr__(name: str) -> object:
+        if name == "estimators":
+            import jaxprox.estimators
 
-        return jaxprox.estimators
-    raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")
+            return jaxprox.estimators
+        raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")

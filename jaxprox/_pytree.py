@@ -51,7 +51,10 @@ def same_structure(one: PyTree, other: PyTree) -> bool:
 
 
 def static(default: Any = dataclasses.MISSING, *, kw_only: Any = dataclasses.MISSING) -> Any:
-    """Declares a hashable field that is part of the structure: a new value recompiles."""
+    """Declares a hashable field that is part of the structure: a new value recompiles.
+
+    Pass `default` by name. Otherwise type checkers take the field for a required one.
+    """
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
@@ -68,7 +71,7 @@ def replace(node: _Node, **changes: Any) -> _Node:
     return _build(type(node), (vars(node) | changes).items())
 
 
-@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field,))
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, static))
 class Node:
     """Every subclass is a frozen dataclass and a pytree.
 

@@ -1,7 +1,6 @@
 """The interface between the loop over epochs and the ways to run one."""
 
 import abc
-import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxprox._cache import Effort
 from jaxprox._numerics import value_and_gradient
-from jaxprox._pytree import Node, PyTree
+from jaxprox._pytree import Node, PyTree, static
 from jaxprox.methods._reporting import eval_params
 from jaxprox.problems._problem import Problem
 
@@ -59,7 +58,7 @@ class Engine(Node, abc.ABC):
     resolves_kinks: ClassVar[bool] = False
     """Whether its gradient and `witness` certify a solution of a nonsmooth loss."""
 
-    judges: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    judges: bool = static(default=False, kw_only=True)
     """Whether it applies the rule of `tol="auto"`."""
 
     def prepare(self, problem: Problem, params: PyTree) -> "Engine":

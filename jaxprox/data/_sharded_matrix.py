@@ -30,7 +30,7 @@ class ShardedMatrix(Node):
     height: int = static()
     dtype: Any = static()
     rows: jax.Array | None = None
-    own: bool = static(False)
+    own: bool = static(default=False)
     changes: tuple[Partial, ...] = ()
 
     @property

@@ -28,7 +28,7 @@ class Stream(Node):
     sample: Callable[[jax.Array, int], PyTree]
     epoch_size: int = static()
     _: dataclasses.KW_ONLY
-    evaluation_size: int = static(1024)
+    evaluation_size: int = static(default=1024)
 
     def __post_init__(self) -> None:
         if not callable(self.sample):

@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import scipy.special
@@ -30,6 +31,13 @@ from jaxprox.solver._result import Status
 _FORMATS: dict[str, Any] = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
 _MARGINS = ("hinge", "tanh")
 _NESTED = "regularizer__"
+_Member = TypeVar("_Member", bound=Callable[..., Any])
+
+
+def _with_probabilities(member: _Member) -> _Member:
+    """Hides a method under a loss that gives none. scikit-learn's own decorator would lose the signature."""
+    hidden: Any = available_if(lambda self: self.loss not in _MARGINS)(member)
+    return hidden
 
 
 class _LinearEstimator(BaseEstimator):
@@ -257,7 +265,7 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
         *,
         loss: str = "logistic",
         fit_intercept: bool = True,
-        class_weight: dict[Any, float] | str | None = None,
+        class_weight: dict[Any, Any] | str | None = None,
         tol: float | str | None = None,
         max_iter: int = 1000,
         warm_start: bool = False,
@@ -320,12 +328,12 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
         best = self._logits(X).argmax(axis=1)
         return self.classes_[best]
 
-    @available_if(lambda self: self.loss not in _MARGINS)
+    @_with_probabilities
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each class, in the order of `classes_`."""
         return scipy.special.softmax(self._logits(X), axis=1)
 
-    @available_if(lambda self: self.loss not in _MARGINS)
+    @_with_probabilities
     def predict_log_proba(self, X: Any) -> np.ndarray:
         """The logarithm of `predict_proba`, without underflow."""
         return scipy.special.log_softmax(self._logits(X), axis=1)

@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import contextvars
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeAlias
 
@@ -13,7 +12,7 @@ import optax
 
 from jaxprox._checks import check_inexact, check_nonnegative, check_scalar
 from jaxprox._numerics import widen
-from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace
+from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace, static
 from jaxprox._sharding import placed_like
 from jaxprox.methods._landing import updates_towards
 from jaxprox.methods._loading import is_unstarted, restarted
@@ -37,7 +36,7 @@ class Method(Node, abc.ABC):
     """
 
     regularizer: Regularizer
-    trusts_params: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    trusts_params: bool = static(default=False, kw_only=True)
     takes_prox_loss: ClassVar[bool] = False
     for_nonsmooth_loss: ClassVar[bool] = False
 

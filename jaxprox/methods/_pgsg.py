@@ -63,7 +63,7 @@ class Guided(Method):
 
     _: dataclasses.KW_ONLY
     output: str = static()
-    average: str = static("weighted")  # Released pickles lack the field, and read this default.
+    average: str = static(default="weighted")  # Released pickles lack the field, and read this default.
     for_nonsmooth_loss: ClassVar[bool] = True
 
     @abc.abstractmethod

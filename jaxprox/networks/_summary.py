@@ -38,7 +38,9 @@ class Summary(tuple[Row, ...]):
         )
 
 
-def summary(params: PyTree, *, mask: Any = None, stacked: Any = False, output_axis: int | None = None) -> Any:
+def summary(
+    params: PyTree, *, mask: Any = None, stacked: Any = False, output_axis: int | None = None
+) -> Summary:
     """The zeros, live neurons, rank and distinct values of each layer.
 
     A neuron, or output channel, is live if any weight into it is not 0. The rank is that of the matrix with a

@@ -60,9 +60,9 @@ class Problem(Node):
     _: dataclasses.KW_ONLY
     prox_loss: Callable[[PyTree], Regularizer] | None
     smooth: bool = static()
-    has_aux: bool = static(False)
-    takes_key: bool = static(False)
-    _row_axes: tuple[str, ...] = static(())
+    has_aux: bool = static(default=False)
+    takes_key: bool = static(default=False)
+    _row_axes: tuple[str, ...] = static(default=())
 
     def __init__(
         self,

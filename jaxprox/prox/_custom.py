@@ -54,7 +54,7 @@ class Custom(Operator):
     value_fn: Callable[[PyTree], Scalar]
     prox_fn: Callable[[PyTree, Scalar], PyTree]
     subgradient_fn: Callable[[PyTree], PyTree] | None = dataclasses.field(default=None, kw_only=True)
-    modulus: float = static(0.0, kw_only=True)
+    modulus: float = static(default=0.0, kw_only=True)
     _takes_complex: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -106,7 +106,7 @@ class Projection(Set):
     """
 
     projection_fn: Callable[[PyTree], PyTree]
-    convex: bool = static(True, kw_only=True)
+    convex: bool = static(default=True, kw_only=True)
     _takes_complex: ClassVar[bool] = True
     _roundings: ClassVar[int] = 256
 

@@ -72,7 +72,7 @@ class NMSparse(_Support):
 
     n: int = static()
     m: int = static()
-    axis: int = static(-1, kw_only=True)
+    axis: int = static(default=-1, kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("n", self.n, 0)

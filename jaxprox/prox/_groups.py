@@ -191,7 +191,7 @@ class GroupL2(_Grouped):
     """
 
     strength: PyTree
-    axis: Axis | None = static(None)
+    axis: Axis | None = static(default=None)
 
     def __post_init__(self) -> None:
         check_nonnegative("strength", self.strength)
@@ -210,7 +210,7 @@ class GroupMCP(_Grouped):
 
     strength: PyTree
     gamma: Scalar = 3.0
-    axis: Axis | None = static(None, kw_only=True)
+    axis: Axis | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         MCP(self.strength, self.gamma)
@@ -237,7 +237,7 @@ class SparseGroup(_Grouped):
 
     l1: PyTree
     strength: PyTree
-    axis: Axis | None = static(None, kw_only=True)
+    axis: Axis | None = static(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         check_nonnegative("l1", self.l1)

@@ -144,7 +144,7 @@ class Monotone(Set):
         decreasing: Whether the entries must never increase instead.
     """
 
-    decreasing: bool = static(False, kw_only=True)
+    decreasing: bool = static(default=False, kw_only=True)
     _as_vector: ClassVar[bool] = True
 
     def _project(self, x: jax.Array) -> jax.Array:

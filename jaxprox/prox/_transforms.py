@@ -35,7 +35,7 @@ class AlongAxis(Wrapper):
          [1.  0. ]]
     """
 
-    axis: Axis = static(-1)
+    axis: Axis = static(default=-1)
 
     def __post_init__(self) -> None:
         super().__post_init__()

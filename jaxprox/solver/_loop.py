@@ -26,7 +26,7 @@ class Job(Node):
     problem: Problem
     engine: Engine
     monitor: Monitor
-    rolls_back: bool = static(True)
+    rolls_back: bool = static(default=True)
 
 
 class Point(NamedTuple):

@@ -79,7 +79,7 @@ class Automatic(Engine):
     scales: Any = None
     typical: jax.Array | None = None
     slack: Scalar = 0.0
-    branch: int | None = static(None)
+    branch: int | None = static(default=None)
     has_derivative: ClassVar[bool] = False
 
     def prepare(self, problem: Problem, params: PyTree) -> "Automatic":

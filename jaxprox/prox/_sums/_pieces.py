@@ -153,7 +153,7 @@ class _View(Node):
 
     wrapper: Regularizer
     member: str = static()
-    arguments: tuple[Any, ...] = static(())
+    arguments: tuple[Any, ...] = static(default=())
 
     def __call__(self, x: PyTree) -> PyTree:
         return getattr(self.wrapper, self.member)(x, *self.arguments)

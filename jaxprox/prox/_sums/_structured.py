@@ -92,8 +92,8 @@ class TotalVariation(Splittable):
     """
 
     strength: PyTree
-    axes: Axis | None = static(None)
-    isotropic: bool = static(True)
+    axes: Axis | None = static(default=None)
+    isotropic: bool = static(default=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
