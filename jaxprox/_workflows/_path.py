@@ -30,7 +30,7 @@ from jaxprox.solver._monitor import short_step
 from jaxprox.solver._result import Result
 from jaxprox.solver._solve import solve
 
-Family = Callable[[Scalar], Regularizer]
+Family = Callable[[Any], Regularizer]
 # Beyond any gradient, and its square is still finite in float32.
 _HUGE = 1e15
 

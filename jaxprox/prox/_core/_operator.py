@@ -50,7 +50,7 @@ class Operator(Regularizer):
         self._check(x)
         return total([], x) if _is_empty(x) else _compiled_value(self, x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         check_nonnegative_scalar("step", step)
         self._check(x)
         return x if _is_empty(x) else _compiled_map(self, x, step, member="_prox")

@@ -50,7 +50,7 @@ class Regularizer(Node, abc.ABC):
         """Returns `phi(x)`. For a set: 0 inside, to rounding, and `inf` outside."""
 
     @abc.abstractmethod
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         """Returns a global minimiser of `step * phi(y) + 0.5 * ‖y - x‖²`, shaped and typed like `x`."""
 
     @abc.abstractmethod

@@ -46,7 +46,7 @@ class Splittable(Compound, Tolerant):
     def subgradient(self, x: PyTree) -> PyTree:
         return _subgradient(split(self, x), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         parts = split(self, x)
         if not parts.terms:
             return parts.base.prox(x, step)
