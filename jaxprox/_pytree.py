@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
+import chex
 import jax
 
 PyTree: TypeAlias = Any
-Scalar: TypeAlias = Any
+"""Not `chex.ArrayTree`, which excludes Python numbers and registered classes, and has no `@` or `["w"]`."""
+Scalar: TypeAlias = chex.Numeric
 """A Python or NumPy number, or a JAX array with no axes (possibly traced)."""
 
 _Node = TypeVar("_Node", bound="Node")

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxprox._checks import check_positive, check_scalar, check_values
+from jaxprox._pytree import Scalar
 from jaxprox._workflows._path import RegularizationPath
 from jaxprox.solver._result import Result, Status
 
@@ -95,7 +96,7 @@ def _quantile(ordered: np.ndarray, share: float) -> np.ndarray:
         return np.where(np.isfinite(below + above), below + (above - below) * (position % 1), np.nan)
 
 
-def _offset(baseline: float | None) -> float:
+def _offset(baseline: Scalar | None) -> float:
     if baseline is None:
         return 0.0
     check_values("baseline", baseline, np.isfinite, "finite")
@@ -108,7 +109,7 @@ def history(
     metric: str = "objective",
     *,
     ax: "Axes | None" = None,
-    baseline: float | None = None,
+    baseline: Scalar | None = None,
     log: bool | None = None,
     band: float = 0.8,
     **style: Any,
@@ -144,19 +145,19 @@ def history(
     return ax
 
 
-def _is_wide(curves: Mapping[str | None, tuple[np.ndarray, np.ndarray]], baseline: float | None) -> bool:
+def _is_wide(curves: Mapping[str | None, tuple[np.ndarray, np.ndarray]], baseline: Scalar | None) -> bool:
     values = np.concatenate([values[np.isfinite(values)] for _, values in curves.values()])
     if not (positive := values[values > 0]).size:
         return False
     return baseline is not None or bool(values.min() >= 0 and positive.max() > 30 * positive.min())
 
 
-def _title(metric: str, baseline: float | None) -> str:
+def _title(metric: str, baseline: Scalar | None) -> str:
     return metric if baseline is None else f"{metric} \N{MINUS SIGN} {float(baseline):.6g}"
 
 
 def _structure(
-    results: _Results, metric: str, ax: "Axes | None", reference: float | None, **options: Any
+    results: _Results, metric: str, ax: "Axes | None", reference: Scalar | None, **options: Any
 ) -> "Axes":
     ax = history(results, metric, ax=ax, log=False, **options)
     if reference is not None:
@@ -170,7 +171,7 @@ def sparsity(
     metric: str = "sparsity",
     *,
     ax: "Axes | None" = None,
-    reference: float | None = None,
+    reference: Scalar | None = None,
     band: float = 0.8,
     **style: Any,
 ) -> "Axes":
@@ -192,7 +193,7 @@ def rank(
     metric: str = "rank",
     *,
     ax: "Axes | None" = None,
-    reference: float | None = None,
+    reference: Scalar | None = None,
     band: float = 0.8,
     **style: Any,
 ) -> "Axes":
@@ -212,8 +213,8 @@ def sensitivity(
     metric: str = "objective",
     *,
     ax: "Axes | None" = None,
-    baseline: float | None = None,
-    target: float | None = None,
+    baseline: Scalar | None = None,
+    target: Scalar | None = None,
     log: bool | None = None,
     band: float = 0.8,
     **style: Any,

@@ -7,10 +7,11 @@ whose parameters are leaves, so a new value compiles nothing and `vmap` can swee
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxprox._checks import (
     check_count,
@@ -35,7 +36,8 @@ __all__ = [
     "solodov",
 ]
 
-_Schedule: TypeAlias = Callable[[Scalar], jax.Array]
+_Schedule: TypeAlias = Callable[[ArrayLike], jax.Array]
+_Value = TypeVar("_Value", bound=ArrayLike)
 
 
 def _floats(*values: Scalar) -> list[jax.Array]:
@@ -77,10 +79,10 @@ class _GeometricTotal(Node):
 
 
 class _PerEpoch(Node):
-    schedule: _Schedule
+    schedule: Callable[[Any], Any]
     steps_per_epoch: Scalar
 
-    def __call__(self, count: Scalar) -> jax.Array:
+    def __call__(self, count: Scalar) -> Any:
         count = jnp.asarray(count)
         return self.schedule(count // jnp.asarray(self.steps_per_epoch).astype(count.dtype))
 
@@ -165,7 +167,7 @@ def geometric_total(initial: Scalar, total: Scalar) -> _Schedule:
     return _GeometricTotal(initial, total)
 
 
-def per_epoch(schedule: _Schedule, steps_per_epoch: int) -> _Schedule:
+def per_epoch(schedule: Callable[[Any], _Value], steps_per_epoch: int) -> Callable[[ArrayLike], _Value]:
     """Holds each value of `schedule` for an epoch, for a method that counts steps.
 
     Guarantees for reshuffling assume a rate that is constant within an epoch. A method that takes

@@ -28,7 +28,7 @@ def sparsity(params: PyTree) -> jax.Array:
     return jnp.sum(jnp.stack(zeros)) / float(size)
 
 
-def rank(matrix: jax.Array, *, tolerance: Scalar | None = None) -> jax.Array:
+def rank(matrix: jax.Array | np.ndarray, *, tolerance: Scalar | None = None) -> jax.Array:
     """The number of singular values above `tolerance`, or -1 if the matrix is not finite.
 
     Args:
@@ -51,7 +51,7 @@ def rank(matrix: jax.Array, *, tolerance: Scalar | None = None) -> jax.Array:
 
 
 @portable
-def _count_above(tolerance: Scalar | None, matrix: jax.Array) -> jax.Array:
+def _count_above(tolerance: Scalar | None, matrix: jax.Array | np.ndarray) -> jax.Array:
     wide = widen(matrix)
     values = jnp.linalg.svd(wide, compute_uv=False)
     if tolerance is None:

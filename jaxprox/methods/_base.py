@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from jaxprox._checks import check_inexact, check_nonnegative, check_scalar
 from jaxprox._numerics import widen
@@ -18,7 +19,7 @@ from jaxprox.methods._landing import updates_towards
 from jaxprox.methods._loading import is_unstarted, restarted
 from jaxprox.prox import Regularizer
 
-Rate: TypeAlias = Scalar | Callable[[jax.Array], Scalar]
+Rate: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
 """A number, or a schedule that maps a count (from 0) to one."""
 
 _witness: contextvars.ContextVar[list[tuple["Method", PyTree]] | None] = contextvars.ContextVar(
@@ -168,7 +169,7 @@ def check_rate(name: str, rate: Rate) -> None:
         check_scalar(name, rate)
 
 
-def rate_at(rate: Rate, count: jax.Array | int) -> Scalar:
+def rate_at(rate: Rate, count: jax.Array | int) -> Any:
     """The value of a number or a schedule at `count`."""
     return rate(jnp.asarray(count)) if callable(rate) else rate
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.typing import ArrayLike
 
 from jaxprox._checks import (
     check_choice,
@@ -134,7 +135,7 @@ class Guided(Method):
 class PGSG(Guided):
     prox_step: Scalar
     weak_convexity: Scalar
-    inner_steps: Scalar | Callable[[jax.Array], Scalar]
+    inner_steps: Scalar | Callable[[Any], ArrayLike]
 
     def rules(self, outer: jax.Array, inner: jax.Array) -> tuple[jax.Array, jax.Array]:
         gamma, rho = (jnp.asarray(v).astype(inner.dtype) for v in (self.prox_step, self.weak_convexity))
@@ -188,7 +189,7 @@ def check_inner_steps(name: str, steps: Any) -> None:
     check_values(name, steps, lambda v: v < 2**31, "below 2**31")
 
 
-def _check_schedule(inner_steps: Callable[[jax.Array], Scalar]) -> None:
+def _check_schedule(inner_steps: Callable[[Any], ArrayLike]) -> None:
     first = inner_steps(zero_count())
     check_scalar("inner_steps(0)", first)
     check_values("inner_steps(0)", first, lambda v: (v >= 1.5) & (v < 2**31), "at least 2 and below 2**31")
@@ -210,7 +211,7 @@ def _checked(regularizer: Regularizer | None, output: str, average: str) -> Regu
 def pgsg(
     prox_step: Scalar,
     weak_convexity: Scalar,
-    inner_steps: int | Callable[[jax.Array], Scalar],
+    inner_steps: int | Callable[[Any], ArrayLike],
     regularizer: Regularizer | None = None,
     *,
     output: str = "last",

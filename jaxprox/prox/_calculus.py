@@ -63,7 +63,7 @@ class Shifted(Wrapper):
             return self.regularizer.value(offsets)
         return value_near(self.regularizer, offsets, 2 * epsilon(x) * (length(x) + length(offsets)))
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         offsets = self._offsets(x)
         moved = self.regularizer.prox(offsets, step)
         back = map_leaves(lambda leaf, center: leaf + center.astype(leaf.dtype), moved, center=self.center)
@@ -111,7 +111,7 @@ class Scaled(Wrapper):
             value == jnp.inf, value, as_real(self.factor, x) * jnp.where(value == jnp.inf, 0, value)
         )
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         return self.regularizer.prox(x, _map_step(lambda one: one * as_real(self.factor, x), step, x))
 
     def subgradient(self, x: PyTree) -> PyTree:
@@ -156,7 +156,7 @@ class PlusLinear(_Added):
 
         return self.regularizer.value(x) + total(map_leaves(term, x, coefficients=self.coefficients), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         def move(leaf: jax.Array, step: jax.Array, coefficients: jax.Array) -> jax.Array:
             return leaf - times(coefficients.astype(leaf.dtype), step)
 
@@ -197,7 +197,7 @@ class PlusQuadratic(_Added):
     def value(self, x: PyTree) -> jax.Array:
         return self.regularizer.value(x) + self._term.value(x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         shorter = _map_step(lambda one: one / (1 + one * as_real(self.strength, x)), step, x)
         return cast_like(self.regularizer.prox(self._term.prox(widen(x), step), shorter), x)
 
@@ -234,7 +234,7 @@ class MoreauEnvelope(_Added):
             2 * as_real(self.smoothing, x)
         )
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         longer = _map_step(lambda one: one + as_real(self.smoothing, x), step, x)
         gaps = add_scaled(self.regularizer.prox(widen(x), longer), -1, x)
         shares = _map_step(lambda one: one / (one + as_real(self.smoothing, x)), step, x)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxprox._checks import check_count, check_nonnegative_scalar, check_scalar, check_values, is_traced
 from jaxprox._numerics import add_scaled, as_real, epsilon, norm, select
@@ -51,8 +52,8 @@ class Custom(Operator):
         [ 2.5 -4.5]
     """
 
-    value_fn: Callable[[PyTree], Scalar]
-    prox_fn: Callable[[PyTree, Scalar], PyTree]
+    value_fn: Callable[[PyTree], ArrayLike]
+    prox_fn: Callable[[PyTree, Any], PyTree]
     subgradient_fn: Callable[[PyTree], PyTree] | None = dataclasses.field(default=None, kw_only=True)
     modulus: float = static(default=0.0, kw_only=True)
     _takes_complex: ClassVar[bool] = True
@@ -160,7 +161,7 @@ class Iterative(Operator, Approximate):
         check_nonnegative_scalar("tolerance", self.tolerance)
         check_count("max_iterations", self.max_iterations, traceable=True)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         check_nonnegative_scalar("step", step)
         if not is_traced((step, self.modulus)) and float(step) * float(self.modulus) >= 1:
             raise ValueError(

@@ -109,7 +109,7 @@ class Grid(ElementwiseSet):
     def __post_init__(self) -> None:
         store_array(self, "values", 1)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         check_nonnegative("step", step)
         check_real(self, x)
         return cast_like(map_leaves(lambda leaf: _nearest(as_real(self.values, leaf), leaf), x), x)

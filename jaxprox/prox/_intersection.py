@@ -221,7 +221,7 @@ class Restricted(_Dykstra):
             else super().value(x)
         )
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         if self._traits.is_elementwise:
             return self.constraint.prox(self.regularizer.prox(x, step), step)
         return super().prox(x, step)

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxprox._checks import check_scalar, is_traced
 from jaxprox._numerics import as_inexact, cast_like, epsilon, length, ravel, times, total, widen
-from jaxprox._pytree import PyTree, Scalar, static
+from jaxprox._pytree import PyTree, static
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._fields import check_columns, map_leaves, store_array
 from jaxprox.prox._core._operator import value_near
@@ -57,7 +57,7 @@ class AlongAxis(Wrapper):
             [jax.vmap(self.regularizer.value)(self._slices(leaf)[0]) for leaf in jax.tree.leaves(x)], x
         )
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         def apply(leaf: jax.Array, step: jax.Array) -> jax.Array:
             stack, restore = self._slices(leaf)
             steps, mapped = (self._slices(step)[0], 0) if step.ndim else (step, None)
@@ -123,7 +123,7 @@ class Rotated(Wrapper):
         slack = (2 * epsilon(x) + 32 * epsilon(widen(x))) * length(x)
         return total(value_near(self.regularizer, self._forward(widen(x)), slack), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         check_scalar("step", step)
         back, same = self._through(lambda coefficients: self.regularizer.prox(coefficients, step), x)
         return cast_like(
@@ -188,7 +188,7 @@ class Conjugate(Wrapper):
 
         return map_leaves(remainder, x, before=scaled, after=dual, step=steps)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         nearest = self._moreau(widen(x), step)
         if not self.regularizer._traits.is_set:
             # The identity cancels for a point far from a bounded domain, and so can miss that domain.

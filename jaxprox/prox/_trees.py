@@ -86,7 +86,7 @@ class Separable(Regularizer):
     def value(self, x: PyTree) -> jax.Array:
         return total(self._map(lambda phi, part: phi.value(part), x), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         if jax.tree_util.all_leaves([step]):
             return self._map(lambda phi, part: phi.prox(part, step), x)
         steps = jax.tree.unflatten(jax.tree.structure(x), per_leaf("step", step, x))
@@ -157,7 +157,7 @@ class Masked(Wrapper):
         chosen = self._choose(x)
         return total(self.regularizer.value(chosen) if jax.tree.leaves(chosen) else [], x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         chosen = self._choose(x)
         if not jax.tree_util.all_leaves([step]):
             step = self._choose(jax.tree.unflatten(jax.tree.structure(x), per_leaf("step", step, x)), x)

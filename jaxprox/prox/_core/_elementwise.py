@@ -36,7 +36,7 @@ class Elementwise(Regularizer):
     def value(self, x: PyTree) -> jax.Array:
         return total(self._map(self._value, x), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         check_nonnegative("step", step)
         return placed_like(cast_like(self._map(self._prox, x, step=step), x), x)
 

@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from jaxprox._checks import check_nonnegative
 from jaxprox._hardware import full_precision
-from jaxprox._pytree import PyTree, Scalar
+from jaxprox._pytree import PyTree
 from jaxprox._sharding import on_any_mesh
 
 _Arguments = ParamSpec("_Arguments")
@@ -33,7 +33,7 @@ def portable_members(cls: type[_Class]) -> type[_Class]:
         run = portable(member)
 
         @functools.wraps(member)
-        def prox(self: Any, x: PyTree, step: Scalar) -> PyTree:
+        def prox(self: Any, x: PyTree, step: PyTree) -> PyTree:
             check_nonnegative("step", step)
             return run(self, x, step)
 

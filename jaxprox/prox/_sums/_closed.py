@@ -166,7 +166,7 @@ class WithinPlane(Wrapper):
     def subgradient(self, x: PyTree) -> PyTree:
         return self.regularizer.subgradient(x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         check_scalar("step", step)
         seen, pull = self.term.linearize(x)
         plane = replace(self.plane, a=pull(ravel(seen)[1](self.plane._normal(seen))))
@@ -204,7 +204,7 @@ class Composition(Regularizer):
     def subgradient(self, x: PyTree) -> PyTree:
         return cast_like(sum_of_slopes((*self.quadratics, *self.stages), widen(x)), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         if not self.quadratics:
             return functools.reduce(lambda point, stage: stage.prox(point, step), self.stages, x)
         zeros = zeros_like(widen(x))
@@ -269,7 +269,7 @@ class Boxed(Regularizer):
     def subgradient(self, x: PyTree) -> PyTree:
         return cast_like(add_scaled(zeros_like(x), self.factor, self.penalty.subgradient(widen(x))), x)
 
-    def prox(self, x: PyTree, step: Scalar) -> PyTree:
+    def prox(self, x: PyTree, step: PyTree) -> PyTree:
         start, clip = widen(x), functools.partial(self.intervals.prox, step=0.0)
         steps = map_leaves(lambda leaf, step: as_real(self.factor, leaf) * step, x, step=step)
         free = self.penalty.prox(start, steps)
