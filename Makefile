@@ -24,6 +24,7 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy jaxprox
+	$(BIN)/python -m tests.typecheck.run
 
 docs: .venv/dev
 	$(BIN)/mkdocs build --strict
