@@ -7,48 +7,71 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, PartitionSpec, explicit_axes
 
-from jaxprox._pytree import PyTree
+from jaxprox._compilation._layout import is_array, is_numeric, take_apart
+from jaxprox._pytree import Function, Node, PyTree, static
 from jaxprox._sharding import either_way, mesh_of, on_automatic_axes
 
-Adapt = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+class _Placement(Node):
+    """The shardings of a solver's arrays, by shape."""
 
-def with_automatic_axes(function: Callable[[PyTree, Adapt], PyTree], arrays: PyTree) -> PyTree:
-    """`function(arrays, adapt)` within a trace, where `adapt` is for the functions that a user wrote.
+    mesh: Any = static()
+    specs: tuple[tuple[tuple[int, ...], PartitionSpec], ...] = static()
 
-    On explicit axes, a result is sharded like the last of `arrays` that has its shape, or else replicated.
-    """
-    mesh = mesh_of(arrays, AxisType.Explicit) or jax.sharding.get_abstract_mesh()
-    if not mesh.explicit_axes:
-        return function(arrays, lambda own: own)
-    specs = {leaf.shape: jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(arrays)}
+    def of(self, leaf: Any) -> PartitionSpec:
+        return dict(self.specs).get(leaf.shape, PartitionSpec())
 
-    def spec_of(leaf: Any) -> PartitionSpec:
-        return specs.get(leaf.shape, PartitionSpec())
-
-    def spec_of_batch(leaf: jax.Array) -> PartitionSpec:
-        if leaf.shape in specs or not leaf.ndim or len(leaf) % mesh.size:
-            return spec_of(leaf)
+    def of_batch(self, leaf: jax.Array) -> PartitionSpec:
+        specs = dict(self.specs)
+        if leaf.shape in specs or not leaf.ndim or len(leaf) % self.mesh.size:
+            return self.of(leaf)
         taller = [shape for shape in specs if shape[1:] == leaf.shape[1:] and shape > leaf.shape]
         return specs[max(taller)] if taller else PartitionSpec()
 
-    def explicitly(own: Callable[..., Any], *args: Any, **options: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, options))
-        traced = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
-        def call(traced: dict[int, jax.Array]) -> Any:
-            args, options = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | traced).values())
-            return own(*args, **options)
+class _Adapted(Node):
+    """A function that runs on automatic axes if it can, and otherwise on explicit ones."""
 
-        placed = jax.tree.map(spec_of_batch, traced)
-        return explicit_axes(call, axes=mesh.explicit_axes, in_sharding=(placed,))(traced)
+    function: Callable[..., Any]
+    placement: _Placement
 
-    def adapt(own: Callable[..., Any]) -> Callable[..., Any]:
-        return lambda *a, **k: either_way(lambda: own(*a, **k), lambda: explicitly(own, *a, **k))
+    def __call__(self, /, *args: Any, **options: Any) -> Any:
+        return either_way(lambda: self.function(*args, **options), lambda: self._explicitly(args, options))
+
+    def _explicitly(self, *given: Any) -> Any:
+        layout, arrays, functions = take_apart(given, lambda leaf: isinstance(leaf, jax.Array))
+
+        def call(arrays: list[jax.Array]) -> Any:
+            args, options = layout.fill(arrays, functions)
+            return self.function(*args, **options)
+
+        placed = [*map(self.placement.of_batch, arrays)]
+        return explicit_axes(call, axes=self.placement.mesh.explicit_axes, in_sharding=(placed,))(arrays)
+
+
+def with_automatic_axes(function: Callable[..., PyTree], args: tuple[Any, ...]) -> PyTree:
+    """`function(*args)` within a trace.
+
+    On explicit axes, a result is sharded like the last argument that has its shape, or else replicated.
+    """
+    mesh = mesh_of(args, AxisType.Explicit) or jax.sharding.get_abstract_mesh()
+    if not mesh.explicit_axes:
+        return function(*args)
+    layout, arrays, functions = take_apart(args, is_numeric)
+    specs = {leaf.shape: jax.typeof(leaf).sharding.spec for leaf in filter(is_array, arrays)}
+    placement = _Placement(mesh, tuple(specs.items()))
+
+    def adapted(arrays: list[Any]) -> PyTree:
+        def adapt(node: Any) -> Any:
+            return _Adapted(node.function, placement) if type(node) is Function else node
+
+        given = layout.fill(arrays, functions)
+        return function(*jax.tree.map(adapt, given, is_leaf=lambda node: type(node) is Function))
 
     def automatic() -> PyTree:
-        placed = functools.partial(jax.tree.map, spec_of)
-        return on_automatic_axes(mesh, lambda given: function(given, adapt), (arrays,), placed)(arrays)
+        return on_automatic_axes(mesh, adapted, (arrays,), functools.partial(jax.tree.map, placement.of))(
+            arrays
+        )
 
     # A user's code may also be where `adapt` does not reach, as in a subclass. Plain steps can still run it.
-    return either_way(automatic, lambda: function(arrays, lambda own: own))
+    return either_way(automatic, lambda: function(*args))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, auto_axes, reshard
 
 from jaxprox._checks import is_traced
+from jaxprox._compilation._programs import call_cached
 from jaxprox._pytree import PyTree
 
 _Arguments = ParamSpec("_Arguments")
@@ -96,8 +97,7 @@ def on_automatic_axes(
     return functools.partial(run, out_sharding=placements)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), keep_unused=True)
-def _automatically(function: Callable[..., Any], options: tuple[Any, ...], like: int, *args: Any) -> Any:
+def _automatically(*args: Any, function: Callable[..., Any], options: tuple[Any, ...], like: int) -> Any:
     def spec(leaf: Any, reference: Any = 0) -> PartitionSpec:
         return jax.typeof(reference).sharding.spec
 
@@ -129,7 +129,8 @@ def on_any_mesh(function: Callable[_Arguments, _Result], like: int = 1) -> Calla
     def call(*args: Any, **options: Any) -> Any:
         if mesh_of(args, AxisType.Explicit) is None:
             return placed_like(function(*args, **options), args[like])
-        automatic = functools.partial(_automatically, function, tuple(options.items()), like, *args)
+        fixed = {"function": function, "options": tuple(options.items()), "like": like}
+        automatic = functools.partial(call_cached, _automatically, args, fixed, keep_unused=True)
         return placed_like(either_way(automatic, lambda: function(*args, **options)), args[like])
 
     return call

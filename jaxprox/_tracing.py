@@ -10,6 +10,8 @@ from jax.interpreters import ad, partial_eval
 from jaxprox._checks import dtype_of
 from jaxprox._pytree import PyTree
 
+_traces: Any = jax.extend.core if hasattr(jax.extend.core, "find_top_trace") else jax.core  # as in jax 0.7
+
 
 def bodies(equation: Any) -> Iterator[Any]:
     """The programs within an equation of a jaxpr."""
@@ -19,12 +21,20 @@ def bodies(equation: Any) -> Iterator[Any]:
                 yield getattr(item, "jaxpr", item)
 
 
+def current_trace() -> Any:
+    return _traces.find_top_trace(())
+
+
+def in_trace(trace: Any) -> Any:
+    """A context in which operations go to a `current_trace` from further out."""
+    return _traces.set_current_trace(trace)
+
+
 def is_eager() -> bool:
     """Whether no transformation is at work. Under one, any function may close over a traced value."""
-    home: Any = jax.extend.core if hasattr(jax.extend.core, "find_top_trace") else jax.core  # as in jax 0.7
-    current = home.find_top_trace(())
+    current = current_trace()
     with jax.core.eval_context():
-        return current is home.find_top_trace(())
+        return current is current_trace()
 
 
 def partial_jvp(function: Callable[..., Any], inputs: Any, tangents: Any) -> tuple[Any, Any]:
@@ -89,6 +99,15 @@ def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[...
         return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(args)))
 
     return call, constants
+
+
+def closed(function: Callable[..., Any], *examples: PyTree) -> jax.tree_util.Partial:
+    """`function`, traced now, as a pytree whose leaves are all that it closes over.
+
+    A derivative rule must get a user's code in this form. JAX may run the rule at any later time, when that
+    code has changed, or the program that holds the rule is serving another function.
+    """
+    return jax.tree_util.Partial(*hoist(function, *examples))
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxprox._cache import Effort
+from jaxprox._compiled import Effort
 from jaxprox._numerics import value_and_gradient
 from jaxprox._pytree import Node, PyTree, static
 from jaxprox.methods._reporting import eval_params

@@ -11,8 +11,8 @@ import optax
 import scipy.sparse
 from tqdm.auto import tqdm
 
-from jaxprox._cache import compiled
 from jaxprox._checks import check_count
+from jaxprox._compiled import compiled
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._pytree import PyTree, replace
 from jaxprox.data._arrays import as_data, check_rows

@@ -2,8 +2,8 @@
 
 from jax.sharding import AxisType
 
-from jaxprox._cache import compiled
 from jaxprox._checks import check_inexact
+from jaxprox._compiled import compiled
 from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._pytree import PyTree
 from jaxprox._sharding import mesh_of

@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._cache import Effort, compiled
 from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
+from jaxprox._compiled import Effort, compiled
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._choice import default_engine, has_structure
 from jaxprox._engines.default._multipliers import Multipliers
 from jaxprox._numerics import add_scaled, largest, real_dtype, subtract, widen
-from jaxprox._pytree import Node, PyTree, Scalar, replace
+from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace
 from jaxprox._tracing import is_eager
 from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
@@ -117,7 +117,7 @@ def regularization_path(
         if grid.ndim != 1 or not grid.size:
             raise ValueError(f"`strengths` must be a count or a vector with entries, got shape {grid.shape}.")
     problem = problem._placed()
-    arguments = problem, params, regularizer, grid, tol
+    arguments = problem, params, hide_functions(regularizer), grid, tol
     if is_eager():
         effort = _effort(problem, params, regularizer)
         path = _follow(*arguments, int(epochs), relative=relative, epochs=None, effort=effort)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxprox._cache import compiled
 from jaxprox._checks import check_count, check_inexact, check_nonnegative_scalar, is_traced
+from jaxprox._compiled import compiled
 from jaxprox._numerics import as_real
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox.methods._pgsg import check_prox_step

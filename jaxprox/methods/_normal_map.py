@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
+from jaxprox._compilation._recording import read
 from jaxprox._numerics import add_scaled, like, norm, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar
 from jaxprox.methods._base import (
@@ -66,6 +67,10 @@ class Descent(Node):
         return updates, DescentState(*advance(*state, self.steps_per_epoch))
 
 
+def _point(method: "NormalMap", state: Any, z: PyTree) -> PyTree:
+    return method.point(z, state)
+
+
 class NormalMap(Method):
     inner: Descent | optax.GradientTransformationExtraArgs
     prox_step: Scalar
@@ -87,8 +92,9 @@ class NormalMap(Method):
         if terms and not any(isinstance(term, Zero | Masked | Separable) for term in terms):
             raise ValueError(_NESTED)
 
-    def _check_inner(self, z: PyTree, nested: list[tuple[Method, PyTree]]) -> None:
-        """Refuses a second regulariser on a leaf that this one acts on. A free leaf passes a prox as is."""
+    def _start_inner(self, z: PyTree) -> optax.OptState:
+        """The inner state. It refuses a second regulariser on a leaf that this one acts on."""
+        nested, inner_state = methods_inside(self.inner, z)
         held = {
             id(leaf)
             for method, part in nested
@@ -97,9 +103,10 @@ class NormalMap(Method):
         }
         if held and any(id(leaf) in held for leaf in self.acts_on(z)):
             raise ValueError(_NESTED)
+        return inner_state
 
     def acts_on(self, z: PyTree) -> list[jax.Array]:
-        """The leaves that are not free."""
+        """The leaves that are not free. A free leaf passes a prox as it is."""
         pairs = zip(jax.tree.leaves(z), jax.tree.leaves(self.point(z, None)), strict=True)
         return [leaf for leaf, image in pairs if image is not leaf]
 
@@ -128,8 +135,7 @@ class NormalMap(Method):
 
     def start(self, params: PyTree) -> Any:
         z = self.preimage(params)
-        nested, inner_state = methods_inside(self.inner, z)
-        self._check_inner(z, nested)
+        inner_state = read(NormalMap._start_inner, self, z)
         if states_of(optax.LookaheadState, inner_state):
             raise ValueError(
                 "`optimizer` holds `optax.lookahead`, which needs a pair of fast and slow parameters, and "
@@ -179,7 +185,7 @@ class NormalMap(Method):
         x = self.current(state, params)
         normal = add_scaled(grads, 1 / self.prox_step, jax.tree.map(jnp.subtract, state.z, x))
         normal = jax.tree.map(lambda f, z: f.astype(z.dtype), normal, state.z)
-        view = View(self.regularizer, self.prox_step, lambda z: self.point(z, state), params)
+        view = View(self.regularizer, self.prox_step, jax.tree_util.Partial(_point, self, state), params)
         updates, inner_state = view.update(self.inner, normal, state.inner_state, state.z, grads, extra)
         state = state._replace(z=optax.apply_updates(state.z, updates), inner_state=inner_state)
         return self.settle(state, params)

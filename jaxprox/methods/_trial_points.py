@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jaxprox._compilation._recording import read
 from jaxprox._numerics import (
     add_scaled,
     as_real,
@@ -39,6 +40,14 @@ class View(NamedTuple):
         self, optimizer: Any, normal: PyTree, state: Any, z: PyTree, grads: PyTree, extra: dict[str, Any]
     ) -> tuple[PyTree, Any]:
         """The optimiser's update along `normal`, with the extra arguments translated."""
+        if not states_of(_SEARCHES | optax.contrib.SAMState, state):
+            return optimizer.update(normal, state, z, **extra)
+        # The optimiser gets closures from here, so that the cache must read the two together.
+        return read(View._with_trial_points, self, optimizer, normal, state, z, grads, extra)
+
+    def _with_trial_points(
+        self, optimizer: Any, normal: PyTree, state: Any, z: PyTree, grads: PyTree, extra: dict[str, Any]
+    ) -> tuple[PyTree, Any]:
         if "grad_fn" in extra and states_of(optax.contrib.SAMState, state):
             extra = extra | {"grad_fn": functools.partial(self._normal, extra["grad_fn"])}
         if not states_of(_SEARCHES, state):

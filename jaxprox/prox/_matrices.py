@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxprox._checks import check_count, check_nonnegative
+from jaxprox._compilation._programs import cached
 from jaxprox._numerics import epsilon, length, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.prox._core._fields import per_leaf
@@ -140,7 +141,7 @@ class SingularValues(Wrapper, _Spectral):
         return self.regularizer._traits._replace(is_elementwise=False)
 
 
-@jax.jit
+@cached
 @portable
 def _rounded_value(spectral: SingularValues, x: PyTree) -> jax.Array:
     """The value, allowing for rounding: it gives a matrix of low rank tiny singular values, not zeros."""

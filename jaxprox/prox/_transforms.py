@@ -83,7 +83,7 @@ class Rotated(Wrapper):
             keeps norms and the number of entries. If a function changes the norm, the prox is NaN.
     """
 
-    transform: Any
+    transform: Callable[[PyTree], PyTree] | Any
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._cache import result_shapes
 from jaxprox._checks import (
     check_count,
     check_finite,
@@ -15,6 +14,7 @@ from jaxprox._checks import (
     check_nonnegative_scalar,
     dtype_of,
 )
+from jaxprox._compiled import result_shapes
 from jaxprox._pytree import PyTree, Scalar, same_structure
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.solver._loop import Job

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
-from jaxprox._cache import Effort, compiled
+from jaxprox._compiled import Effort, compiled
 from jaxprox._numerics import round_up
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import is_eager
@@ -57,7 +57,7 @@ def drive(
         return _drive_in_parts(job, params, origin, epochs, trials, progress)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
-    return _whole(job, params, origin, tick, epochs=epochs, trials=trials, equal=equal)
+    return _whole(job, params, origin, tick=tick, epochs=epochs, trials=trials, equal=equal)
 
 
 def _per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
@@ -83,8 +83,8 @@ def _whole(
     job: Job,
     params: PyTree,
     origin: Any,
-    tick: Callable[[], None] | None,
     *,
+    tick: Callable[[], None] | None,
     epochs: int,
     trials: Trials,
     equal: tuple[bool, ...],

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxprox._checks import is_traced
 from jaxprox._engines._base import Engine, in_any_trial
 from jaxprox._numerics import as_real, cast_like, descend, epsilon, largest, like, norm, widen
-from jaxprox._pytree import Node, PyTree, Scalar
+from jaxprox._pytree import Node, PyTree, Scalar, hide_functions
 from jaxprox.data._arrays import map_examples
 from jaxprox.measures._moreau import is_known_convex, moreau_bound
 from jaxprox.measures._smooth import prox_gap, prox_residual
@@ -118,7 +118,9 @@ class Monitor(Node):
             converged = residual <= tol
             if self.moreau is None:
                 inputs = jax.lax.stop_gradient((phi, point, grads, step, tol))
-                converged &= jax.lax.cond(in_any_trial(converged), _is_no_rounding, lambda *_: False, *inputs)
+                converged &= jax.lax.cond(
+                    in_any_trial(converged), lambda: _is_no_rounding(*inputs), lambda: False
+                )
             if engine.resolves_kinks:
                 # Multipliers approach a constraint from outside, and one that cannot be met may come near
                 # too.
@@ -162,7 +164,7 @@ def monitor_for(
     tol: Scalar | None,
 ) -> Monitor:
     """The monitor for these methods on this problem. It refuses a `tol` that it could not certify."""
-    metrics = None if metrics is None else dict(metrics)
+    metrics = None if metrics is None else hide_functions(dict(metrics))
     # Evaluating a schedule costs a dispatch, and only a regulariser with no modulus needs the answer.
     convex = isinstance(rho := problem.regularizer.weak_convexity, float) and rho == 0
     length = methods[0].prox_length() if methods and not convex else 1.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxprox._cache import result_shapes
+from jaxprox._compiled import result_shapes
 from jaxprox._pytree import PyTree
 from jaxprox.solver._loop import Job, begin, finish
 from jaxprox.solver._result import Result

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxprox._cache import result_shapes
 from jaxprox._checks import is_traced
+from jaxprox._compiled import result_shapes
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._multipliers import Multipliers

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._cache import Effort
+from jaxprox._compiled import Effort
 from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
 from jaxprox._engines.default._centring import Frame

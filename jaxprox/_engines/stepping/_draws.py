@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jaxprox._compilation._recording import read
 from jaxprox._pytree import PyTree
 from jaxprox._tracing import bodies
 from jaxprox.data._stream import Stream
@@ -15,7 +16,7 @@ _PROBE_SIZE = 1009
 
 def draw_batches(stream: Stream, batch_size: int, keys: jax.Array) -> PyTree:
     """As many batches as there are keys, stacked."""
-    if not _has_separate_examples(stream, batch_size):
+    if not read(_has_separate_examples, stream, batch_size):
         return jax.vmap(lambda key: stream.sample(key, batch_size))(keys)
     examples = stream.sample(keys[0], len(keys) * batch_size)
     return jax.tree.map(lambda leaf: leaf.reshape(len(keys), batch_size, *leaf.shape[1:]), examples)

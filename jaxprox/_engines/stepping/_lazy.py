@@ -5,6 +5,7 @@ are those of the plain step, up to rounding.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +21,7 @@ from jaxprox._hardware import platform_of
 from jaxprox._kernel import as_kernel
 from jaxprox._numerics import gather
 from jaxprox._pytree import PyTree, Scalar
-from jaxprox._tracing import partial_jvp
+from jaxprox._tracing import closed, partial_jvp
 from jaxprox.data._sparse import SparseRows
 from jaxprox.methods._base import method_of
 from jaxprox.methods._prox_rr import ProxRR
@@ -33,6 +34,8 @@ from jaxprox.prox import L1, ElasticNet, Regularizer, SquaredL2, Zero
 _PLAIN_STEP, _PLAIN_FEATURE, _LAZY_NONZERO, _SEARCH_NONZERO = 3000, 1.0, 3.0, 40.0
 
 _READ_AHEAD = 16
+
+Epoch = Callable[[], Carry]
 
 
 def _strengths(regularizer: Regularizer | None) -> tuple[Scalar, Scalar | None] | None:
@@ -75,18 +78,22 @@ def lazy_is_faster(problem: Problem, optimizer: optax.GradientTransformation, ba
 
 class LazySteps(Steps):
     def epoch(self, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
-        return _epoch(self, problem, params, state, keys)
+        plain = closed(lambda: Steps.epoch(self, problem, params, state, keys))
+        return _either_epoch(closed(lambda: _epoch(self, problem, params, state, keys, plain)), plain)
 
 
-def _plain_epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
-    return Steps.epoch(engine, problem, params, state, keys)
-
-
-# Its loops have lengths that depend on the data. Under `vmap` they would copy all coordinates at every
+# The lazy loops have lengths that depend on the data. Under `vmap` they would copy all coordinates at every
 # tile, and they have no reverse-mode derivative, so the plain epoch stands in for that.
 @jax.custom_jvp
 @jax.custom_batching.sequential_vmap
-def _epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
+def _either_epoch(lazy: Epoch, plain: Epoch) -> Carry:
+    return lazy()
+
+
+_either_epoch.defjvp(functools.partial(partial_jvp, lambda lazy, plain: plain()), symbolic_zeros=True)
+
+
+def _epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, keys: Keys, plain: Epoch) -> Carry:
     method: Any = method_of(engine.optimizer)
     steps, dtype = problem.steps_per_epoch(engine.batch_size), problem.data[0].dtype
     rates = jnp.asarray(epoch_rates(method, state, steps)).astype(dtype)
@@ -105,10 +112,7 @@ def _epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, keys: Ke
         return x, type(state)(z, counters)
 
     monotone = jnp.all((rates >= 0) & (rates <= jnp.asarray(method.prox_step).astype(dtype)))
-    return jax.lax.cond(monotone, relax, lambda: _plain_epoch(engine, problem, params, state, keys))
-
-
-_epoch.defjvp(functools.partial(partial_jvp, _plain_epoch), symbolic_zeros=True)
+    return jax.lax.cond(monotone, relax, lambda: plain())
 
 
 def _sweep(

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import optax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
-from jaxprox._cache import result_shapes
+from jaxprox._compilation._recording import read
+from jaxprox._compiled import result_shapes
 from jaxprox._engines._base import Engine, Keys
 from jaxprox._engines.stepping._draws import draw_batches
 from jaxprox._engines.stepping._rates import (
@@ -20,7 +22,7 @@ from jaxprox._engines.stepping._rates import (
 from jaxprox._hardware import full_precision
 from jaxprox._kernel import as_kernel
 from jaxprox._numerics import value_and_gradient
-from jaxprox._pytree import PyTree, replace, static
+from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import columns, example, is_sparse, row_elements, spread_examples, take
 from jaxprox.data._placement import take_own
 from jaxprox.data._sampling import WITHOUT_REPLACEMENT, epoch_order, order_within
@@ -28,7 +30,7 @@ from jaxprox.data._shards import Shards
 from jaxprox.data._stream import Stream
 from jaxprox.methods._base import method_of
 from jaxprox.methods._normal_map import NormalMap
-from jaxprox.methods._reporting import eval_params
+from jaxprox.methods._reporting import eval_params, states_of
 from jaxprox.problems._problem import Problem
 
 # Small batches are fetched a block at a time: the reads overlap, and the block stays in the L2 cache.
@@ -39,6 +41,23 @@ _MAX_BLOCK_STEPS = 256
 _DRAW_ELEMENTS = 2**16
 
 Carry = tuple[PyTree, Any]
+
+
+class _BatchLoss(Node):
+    """An optimiser's `value_fn`. As a closure it would keep the cache from reading the optimiser again."""
+
+    problem: Problem
+    batch: PyTree
+    key: jax.Array | None
+    weight: float = static()
+
+    def __call__(self, point: PyTree) -> jax.Array:
+        value = self.problem._batch_loss(point, self.batch, self.key)
+        return value if self.weight == 1 else self.weight * value
+
+
+def _full_loss(problem: Problem, own: jax.Array | None, params: PyTree) -> jax.Array:
+    return problem._full_loss(params, own)
 
 
 class Steps(Engine):
@@ -55,7 +74,9 @@ class Steps(Engine):
         return params, self.optimizer.init(params)
 
     def reported(self, params: PyTree, state: Any) -> PyTree:
-        return eval_params(state, params, self.optimizer)
+        if states_of(optax.contrib.ScheduleFreeState, state):
+            return read(eval_params, state, params, self.optimizer)
+        return eval_params(state, params)
 
     def epoch(self, problem: Problem, params: PyTree, state: Any, keys: Keys) -> Carry:
         method = method_of(self.optimizer)
@@ -172,14 +193,10 @@ class Steps(Engine):
         batch = spread_examples(batch, self.mesh)
 
         own = jax.random.fold_in(key, 2**31 - 1) if problem.takes_key else None
-
-        def value_fn(point: PyTree) -> jax.Array:
-            value = problem._batch_loss(point, batch, own)
-            return value if weight == 1 else weight * value
-
+        value_fn = _BatchLoss(problem, batch, own, weight)
         extra: dict[str, Any] = {"value_fn": value_fn, "key": key}
         if not (self.partial or isinstance(problem.data, Stream)):
-            extra["full_value_fn"] = functools.partial(problem._full_loss, key=own)
+            extra["full_value_fn"] = Partial(_full_loss, problem, own)
         if problem.prox_loss is not None:
             extra["prox_loss"] = problem._example_regularizer(example(batch, 0))
         whole = "full_value_fn" in extra and self._is_full_batch(problem) and not problem.takes_key

@@ -1,6 +1,5 @@
 """Templates for operators that couple entries: they check, compile once, and keep dtypes."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative_scalar
+from jaxprox._compilation._programs import cached
 from jaxprox._numerics import (
     as_real,
     cast_like,
@@ -68,13 +68,13 @@ class Operator(Regularizer):
         return Traits(is_finite=True)
 
 
-@jax.jit
+@cached
 @portable
 def _compiled_value(operator: Operator, x: PyTree) -> jax.Array:
     return total(operator._value(ravel(x)[0] if operator._as_vector else widen(x)), x)
 
 
-@functools.partial(jax.jit, static_argnames="member")
+@cached
 @portable
 def _compiled_map(operator: Operator, x: PyTree, *steps: Scalar, member: str) -> PyTree:
     inner, restore = ravel(x) if operator._as_vector else (widen(x), lambda tree: tree)
@@ -112,7 +112,7 @@ class Set(Operator):
         return Traits(is_set=True)
 
 
-@jax.jit
+@cached
 @portable
 def _membership(region: Set, x: PyTree) -> jax.Array:
     region = jax.lax.stop_gradient(region)

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
+from jaxprox._compilation._recording import read_member
 from jaxprox._numerics import as_inexact, total
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox._sharding import placed_like
+
+_MEMBERS = "value", "prox", "subgradient", "weak_convexity"
 
 
 class Traits(NamedTuple):
@@ -44,6 +48,15 @@ class Regularizer(Node, abc.ABC):
     `a + b` is their `Sum`, and `3 * a` is `Scaled`. A regulariser is not callable,
     because `optax.inject_hyperparams` would take it for a schedule.
     """
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        # A user's members may read variables, as any function of theirs may.
+        for name in () if cls.__module__.startswith("jaxprox.") else _MEMBERS:
+            member = inspect.getattr_static(cls, name)
+            code = member.fget if isinstance(member, property) else member
+            if inspect.isfunction(code) and not code.__globals__.get("__name__", "").startswith("jaxprox."):
+                setattr(cls, name, read_member(code) if code is member else member.getter(read_member(code)))
 
     @abc.abstractmethod
     def value(self, x: PyTree) -> jax.Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxprox._hardware import full_precision
 from jaxprox._numerics import epsilon, times
+from jaxprox._tracing import closed
 from jaxprox.prox._routines._gram import rescale, short_side
 from jaxprox.prox._routines._spectral import Change, adjoint, dot, guarded, is_long, quotient, svd
 
@@ -20,9 +21,14 @@ def _unchanged(values: jax.Array, new: jax.Array) -> jax.Array:
     return jnp.max(jnp.abs(new - values)) <= 4 * epsilon(values) * values[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> jax.Array:
     """`U change(s) Vᴴ`. If `change` only `shrinks`, a long matrix needs only the shorter of `U` and `V`."""
+    values = jax.ShapeDtypeStruct((min(matrix.shape),), jnp.finfo(matrix.dtype).dtype)
+    return _changed(shrinks, closed(change, values), matrix)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _changed(shrinks: bool, change: Change, matrix: jax.Array) -> jax.Array:
     if not (shrinks and is_long(matrix)):
         left, values, right = svd(matrix)
         new = change(values)
@@ -33,8 +39,8 @@ def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> 
     return rescale(matrix, vectors, new / jnp.where(values == 0, 1, values), _unchanged(values, new))
 
 
-@change_singular_values.defjvp
-@full_precision()  # `change` may be a user's, and a rule is traced outside the operator's call.
+@_changed.defjvp
+@full_precision()
 def _change_jvp(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (change, matrix), (change_dot, matrix_dot) = primals, tangents
     left, values, right = svd(matrix)
@@ -59,7 +65,7 @@ def _change_jvp(shrinks: bool, primals: Any, tangents: Any) -> tuple[jax.Array, 
         result += dot(times(in_right - dot(left, core), ratios[None]), right)
     elif matrix.shape[0] < matrix.shape[1]:
         result += dot(times(left, ratios[None]), in_left - dot(core, right))
-    return change_singular_values(shrinks, change, matrix), result
+    return _changed(shrinks, change, matrix), result
 
 
 @jax.custom_jvp

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxprox._compilation._programs import cached
 from jaxprox._numerics import (
     add_scaled,
     as_real,
@@ -129,7 +130,7 @@ class _Dual(NamedTuple):
         return y, pulls, found, count
 
 
-@functools.partial(jax.jit, static_argnames="limit")
+@cached
 @portable
 def dual_prox(
     parts: Split, x: PyTree, step: jax.Array, tolerance: Scalar | None, *, limit: int

@@ -1,7 +1,7 @@
 """Sums of regularisers, and regularisers of a function of the parameters."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxprox._checks import check_finite, check_nonnegative_scalar, is_traced
+from jaxprox._compilation._programs import cached
 from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, total, widen
 from jaxprox._pytree import Node, PyTree, Scalar, static
 from jaxprox.prox._core._fields import check_columns
@@ -80,13 +81,13 @@ class Splittable(Compound, Tolerant):
         return Traits(is_finite=True)
 
 
-@jax.jit
+@cached
 @portable
 def _value(parts: Split, x: PyTree) -> jax.Array:
     return total([parts.base.value(x), *(term.value(x) for term in parts.terms)], x)
 
 
-@jax.jit
+@cached
 @portable
 def _subgradient(parts: Split, x: PyTree) -> PyTree:
     slopes = parts.base.subgradient(widen(x))
@@ -218,7 +219,7 @@ class Composed(Splittable):
     """
 
     regularizer: Regularizer
-    function: Any
+    function: Callable[[PyTree], PyTree] | Any
 
     def __post_init__(self) -> None:
         super().__post_init__()

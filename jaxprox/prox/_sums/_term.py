@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.interpreters import partial_eval
+from jax.tree_util import Partial
 
 from jaxprox._hardware import full_precision
 from jaxprox._numerics import (
@@ -32,7 +33,7 @@ from jaxprox._numerics import (
     widen,
 )
 from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace, static
-from jaxprox._tracing import trace_open, with_value
+from jaxprox._tracing import closed, trace_open, with_value
 from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer
 
@@ -178,18 +179,23 @@ def nearest_and_slopes(outer: Regularizer, shifted: PyTree, smoothing: PyTree) -
 
 def envelope(outer: Regularizer, shifted: PyTree, smoothing: PyTree) -> jax.Array:
     """The Moreau envelope of `outer`. It can be differentiated twice, and only with respect to `shifted`."""
-    return _envelope(*jax.lax.stop_gradient((outer, smoothing)), shifted)
+    near = closed(lambda point: nearest_and_slopes(outer, point, smoothing), shifted)
+
+    def value(point: PyTree) -> jax.Array:
+        nearest, slopes = near(point)
+        distance = inner(slopes, entrywise(smoothing, slopes)) / 2
+        return distance if outer._traits.is_set else outer.value(nearest) + distance
+
+    return _envelope(*jax.lax.stop_gradient((closed(value, shifted), near)), shifted)
 
 
 @jax.custom_jvp
-def _envelope(outer: Regularizer, smoothing: PyTree, shifted: PyTree) -> jax.Array:
-    nearest, slopes = nearest_and_slopes(outer, shifted, smoothing)
-    distance = inner(slopes, entrywise(smoothing, slopes)) / 2
-    return distance if outer._traits.is_set else outer.value(nearest) + distance
+def _envelope(value: Partial, near: Partial, shifted: PyTree) -> jax.Array:
+    return value(shifted)
 
 
 @_envelope.defjvp
 @full_precision()
 def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[jax.Array, jax.Array]:
-    outer, smoothing, shifted = primals
-    return _envelope(*primals), inner(nearest_and_slopes(outer, shifted, smoothing)[1], tangents[2])
+    _, near, shifted = primals
+    return _envelope(*primals), inner(near(shifted)[1], tangents[2])

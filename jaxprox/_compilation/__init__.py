@@ -1,0 +1,1 @@
+"""A cache of compiled programs that knows a user's function by what it computes."""

@@ -1,0 +1,73 @@
+"""Lambda lifting for jaxprs: the arrays and numbers that a function closes over become its first inputs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal, Var
+
+# Each input costs a transfer per call. Beyond this many, as in an unrolled loop, equal numbers share one.
+_SEPARATE_NUMBERS = 64
+
+
+def lifted(closed: Any) -> tuple[Any, list[Any]]:
+    """An open jaxpr whose first inputs are the constants and literals of `closed`, and their values.
+
+    Literals in the body of a loop, a branch or a derivative rule stay where they are.
+    """
+    inputs: list[Var] = []
+    values: list[Any] = []
+    equations: list[Any] = []
+    numbers: dict[Any, Var] = {}
+
+    def new_input(aval: Any, value: Any) -> Var:
+        inputs.append(Var(aval))
+        values.append(value)
+        return inputs[-1]
+
+    def lift(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or atom.aval.dtype in (np.bool_, jax.dtypes.float0):
+            return atom
+        if atom.aval.shape or len(inputs) < _SEPARATE_NUMBERS:
+            return new_input(atom.aval, atom.val)
+        name = atom.aval, np.asarray(atom.val).tobytes()
+        if name not in numbers:
+            numbers[name] = new_input(atom.aval, atom.val)
+        return numbers[name]
+
+    def copy(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        jaxpr = closed.jaxpr
+        names = dict(zip(jaxpr.invars, arguments, strict=True))
+        names |= {v: new_input(v.aval, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+
+        def renamed(atoms: Sequence[Any]) -> list[Any]:
+            return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
+
+        for equation in jaxpr.eqns:
+            operands = renamed(equation.invars)
+            if _hides_constants(equation, alone=len(jaxpr.eqns) == 1):
+                results = copy(equation.params["jaxpr"], operands)
+            else:
+                # XLA turns a known exponent into products or a square root, which are several times faster.
+                free = 1 if equation.primitive.name == "pow" else len(operands)
+                operands[:free] = map(lift, operands[:free])
+                results = [Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=operands, outvars=results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return renamed(jaxpr.outvars)
+
+    arguments = [Var(variable.aval) for variable in closed.jaxpr.invars]
+    results = [*map(lift, copy(closed, arguments))]
+    names = closed.jaxpr.debug_info._replace(arg_names=("",) * (len(inputs) + len(arguments)))
+    return closed.jaxpr.replace(
+        constvars=[], invars=inputs + arguments, outvars=results, eqns=equations, debug_info=names
+    ), values
+
+
+def _hides_constants(equation: Any, alone: bool) -> bool:
+    """Whether this is a `jit` that is the whole function or closes over arrays, and does nothing else."""
+    if equation.primitive.name not in ("jit", "pjit") or not (alone or equation.params["jaxpr"].consts):
+        return False
+    placements = *equation.params["in_shardings"], *equation.params["out_shardings"]
+    return not any(isinstance(one, jax.sharding.Sharding) for one in placements)
