@@ -4,15 +4,20 @@ import enum
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.sharding import AxisType
 
-from jaxprox._compilation._programs import call_cached
+from jaxprox._compilation._cache import Staged, stage
+from jaxprox._compilation._programs import Build
+from jaxprox._compilation._reading import reading_once
 from jaxprox._explicit import with_automatic_axes
-from jaxprox._hardware import full_precision, platform_of, traced_for
+from jaxprox._hardware import full_precision
 from jaxprox._sharding import mesh_of
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 class Effort(enum.Flag):
@@ -27,41 +32,53 @@ class Effort(enum.Flag):
     SHORT_SUMS = enum.auto()
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiles `function`. Arrays and numbers are traced; other leaves and all keywords are static.
+def staged(
+    function: Callable[..., Any],
+    /,
+    *args: Any,
+    effort: Effort = Effort.FULL,
+    donated: int = 0,
+    **options: Any,
+) -> Staged:
+    """A compiled call, ready to run. Arrays and numbers are traced; other leaves and keywords are static.
 
-    It is traced at full precision, for the platform that its arrays are on, and with any mesh's axes made
-    automatic. The keyword `effort` is not passed on. It says how hard XLA tries, and must be `FULL` under
-    another `jit`.
+    It is traced at full precision, and with any mesh's axes made automatic. Two keywords are not passed on:
+    `effort` says how hard XLA tries, and must be `FULL` under another `jit`, and the last `donated` arrays
+    give up their buffers.
     """
 
-    @functools.wraps(function)
-    def call(*args: Any, effort: Effort = Effort.FULL, **options: Any) -> Any:
-        return _call(function, args, options, effort, only_shapes=False)
+    def build(arrays: list[Any], platform: str) -> Build:
+        flags = _compiler_options(effort) if platform == "cpu" else {}
+        # An array that the program does not read may be the only one that names the mesh's devices.
+        return Build(mesh_of(arrays, AxisType.Explicit) is not None, tuple(flags.items()), donated)
 
-    return call
+    return stage(_solver, args, options | {"function": function}, build)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, with each call `staged` and run."""
+    return functools.wraps(function)(lambda *args, **options: staged(function, *args, **options)())
 
 
 def result_shapes(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """What `compiled(function)` would return, as shapes. The arguments may hold shapes in place of arrays."""
-    return _call(function, args, options, Effort.FULL, only_shapes=True)
+    return staged(function, *args, **options).shapes()
 
 
-def _call(
-    function: Callable[..., Any], args: Any, options: dict[str, Any], effort: Effort, only_shapes: bool
-) -> Any:
-    leaves = jax.tree.leaves(args)
-    platform = platform_of(leaves)
-    with traced_for(platform):
-        return call_cached(
-            _solver,
-            args,
-            options | {"function": function},
-            only_shapes=only_shapes,
-            # An array that the program does not read may be the only one that names the mesh's devices.
-            keep_unused=mesh_of(leaves, AxisType.Explicit) is not None,
-            compiler_options=tuple(_compiler_options(effort).items()) if platform == "cpu" else (),
-        )
+def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Marks a public function that runs a solver from Python. It reads each of a user's functions once."""
+
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        # It passes numbers to the device and reads the status back, neither of which is the user's oversight.
+        with reading_once(), jax.transfer_guard("allow"):
+            try:
+                return function(*args, **kwargs)
+            except KeyboardInterrupt as interrupt:
+                vars(interrupt).setdefault("result", None)
+                raise
+
+    return call
 
 
 @full_precision()

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec, auto_axes, reshard
 
 from jaxprox._checks import is_traced
-from jaxprox._compilation._programs import call_cached
+from jaxprox._compilation._cache import stage
+from jaxprox._compilation._programs import Build
 from jaxprox._pytree import PyTree
 
 _Arguments = ParamSpec("_Arguments")
@@ -130,7 +131,10 @@ def on_any_mesh(function: Callable[_Arguments, _Result], like: int = 1) -> Calla
         if mesh_of(args, AxisType.Explicit) is None:
             return placed_like(function(*args, **options), args[like])
         fixed = {"function": function, "options": tuple(options.items()), "like": like}
-        automatic = functools.partial(call_cached, _automatically, args, fixed, keep_unused=True)
+
+        def automatic() -> Any:
+            return stage(_automatically, args, fixed, lambda *_: Build(keep_unused=True))()
+
         return placed_like(either_way(automatic, lambda: function(*args, **options)), args[like])
 
     return call

@@ -1,26 +1,29 @@
-"""Programs that are traced once, and then serve every call whose functions compute the same thing."""
+"""A program that is traced once, and then serves every call whose functions compute the same thing."""
 
-import functools
-import threading
-from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
 from jaxprox._compilation._layout import Layout, is_numeric, take_apart
-from jaxprox._compilation._reading import Reading, reading_once
-from jaxprox._compilation._recording import Entry, Recording, StandIn, ask, can_ask, recorded_by
-from jaxprox._hardware import platform_of
+from jaxprox._compilation._reading import Reading
+from jaxprox._compilation._recording import Entry, Recording, StandIn, ask, recorded_by
 from jaxprox._tracing import bodies
 
-# A program's size is its number of equations. On a CPU each costs about 10 kB and a fifth of a memory
-# mapping, of which Linux allows a process 65,530. A small solver has about 5,000.
-CAPACITY = 100_000
-_BYTES_PER_EQUATION = 10_000
-_LEAST_SIZE = 100
+# A program's size is its number of equations. Compiled for a CPU, one takes about this much memory.
+_BYTES_PER_EQUATION = 30_000
+# What an executable costs however small it is.
+_LEAST_SIZE = 20
 
 Functions = Sequence[Callable[..., Any]]
+
+
+class Build(NamedTuple):
+    """Options of `jax.jit`. The last `donated` arrays give up their buffers."""
+
+    keep_unused: bool = False
+    compiler_options: tuple[tuple[str, Any], ...] = ()
+    donated: int = 0
 
 
 class Call(NamedTuple):
@@ -28,7 +31,7 @@ class Call(NamedTuple):
 
     function: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
-    jit_options: tuple[tuple[str, Any], ...]
+    build: Build
     layout: Layout
     avals: tuple[Any, ...]
     settings: Any
@@ -45,10 +48,12 @@ class Program:
         answers: The fingerprint that it needs in answer to each question.
         sources: For each of its holes, the question and the position among that reading's values.
         result: The layout of its result, and `returned` the positions of the functions in that.
+        notes: What its callers have learnt about it, such as its speed.
     """
 
     def __init__(self, call: Call, functions: Functions) -> None:
         self.call = call
+        self.notes: dict[Any, Any] = {}
         jax.make_jaxpr(lambda anchor: self._record(Recording(functions, anchor)))(0)
 
     def _record(self, recording: Recording) -> None:
@@ -80,8 +85,8 @@ class Program:
         """The functions' answers to the program's questions, if those are what it was traced with."""
         readings = []
         for entry, wanted in self.answers.items():
-            readings.append(_ask(entry, functions))
-            if not _equal(readings[-1].fingerprint, wanted):
+            readings.append(ask_about(entry, functions))
+            if not are_equal(readings[-1].fingerprint, wanted):
                 return None
         return readings
 
@@ -89,11 +94,11 @@ class Program:
         return self.result.fill(arrays, [functions[f] if isinstance(f, int) else f for f in self.returned])
 
 
-def _ask(entry: Entry, functions: Functions) -> Reading:
+def ask_about(entry: Entry, functions: Functions) -> Reading:
     return ask(entry[0], [functions[position] for position in entry[1]])
 
 
-def _equal(one: Any, other: Any) -> bool:
+def are_equal(one: Any, other: Any) -> bool:
     try:
         return one == other
     except Exception:  # a primitive's parameter may be any object
@@ -114,93 +119,19 @@ def _size(jaxpr: Any, seen: set[int]) -> int:
     return size + sum(_size(body, seen) for equation in jaxpr.eqns for body in bodies(equation))
 
 
-def _compile(call: Call, jaxpr: Any, constants: list[Any]) -> Callable[..., Any]:
-    def run(arrays: list[Any], values: list[Any]) -> list[Any]:
+def _compile(call: Call, jaxpr: Any, constants: list[Any]) -> Callable[..., list[Any]]:
+    def run(kept: list[Any], donated: list[Any], values: list[Any]) -> list[Any]:
         holes = iter(values)
-        return jax.core.eval_jaxpr(jaxpr, [next(holes) if c is None else c for c in constants], *arrays)
+        return jax.core.eval_jaxpr(
+            jaxpr, [next(holes) if c is None else c for c in constants], *kept, *donated
+        )
 
-    options = dict(call.jit_options)
-    run.__name__ = call.name
-    flags = dict(options.pop("compiler_options", ())) or None
-    return jax.jit(run, inline=flags is None, compiler_options=flags, **options)
-
-
-class _Cache:
-    """The programs that were used most recently, up to a total size."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self.by_call: dict[Call, tuple[Program, ...]] = {}
-        self.by_use: OrderedDict[Program, None] = OrderedDict()
-        self.size = 0
-
-    def find(self, call: Call, functions: Functions) -> tuple[Program, list[Reading]] | None:
-        with self.lock:
-            candidates = self.by_call.get(call, ())
-        for program in candidates:
-            if (readings := program.readings(functions)) is not None:
-                with self.lock:
-                    if program in self.by_use:
-                        self.by_use.move_to_end(program)
-                return program, readings
-        return None
-
-    def add(self, program: Program) -> Program:
-        """The program, or an equal one that another thread has added in the meantime."""
-        with self.lock:
-            others = self.by_call.get(program.call, ())
-            for other in others:
-                if _equal([*other.answers.items()], [*program.answers.items()]):
-                    return other
-            self.by_call[program.call] = program, *others
-            self.by_use[program] = None
-            self.size += program.size
-            while self.size > CAPACITY and len(self.by_use) > 1:
-                self.remove(next(iter(self.by_use)))
-        return program
-
-    def remove(self, program: Program) -> None:
-        del self.by_use[program]
-        self.size -= program.size
-        if rest := tuple(other for other in self.by_call.pop(program.call) if other is not program):
-            self.by_call[program.call] = rest
-
-
-_cache = _Cache()
-# JAX gives the same trace of this until a setting changes that could change any trace, such as the precision.
-_nothing = jax.jit(lambda: None)
-
-
-def call_cached(
-    function: Callable[..., Any],
-    args: tuple[Any, ...],
-    options: dict[str, Any],
-    *,
-    only_shapes: bool = False,
-    **jit_options: Any,
-) -> Any:
-    """`function(*args, **options)`, compiled. Only the arrays and numbers in `args` are traced."""
-    layout, arrays, functions = take_apart(args, is_numeric)
-    if jax.config.jax_disable_jit or not can_ask(functions):
-        if only_shapes:
-            return jax.eval_shape(lambda given: function(*layout.fill(given, functions), **options), arrays)
-        return function(*args, **options)
-    settings = _nothing.trace().jaxpr, platform_of()
-    avals = tuple(map(jax.typeof, arrays))
-    call = Call(function, tuple(options.items()), tuple(jit_options.items()), layout, avals, settings)
-    with reading_once():
-        if (found := _cache.find(call, functions)) is None:
-            program = Program(call, functions)
-            program = _cache.add(program) if program.repeatable else program
-            found = program, [_ask(entry, functions) for entry in program.answers]
-    program, readings = found
-    if only_shapes:
-        return program.rebuild(program.shapes, functions)
-    return program.rebuild(
-        program.run(arrays, [readings[n].values[i] for n, i in program.sources]), functions
+    run.__name__, build, first = call.name, call.build, len(call.avals) - call.build.donated
+    jitted = jax.jit(
+        run,
+        donate_argnums=(1,) if build.donated else (),
+        keep_unused=build.keep_unused,
+        inline=not build.compiler_options,
+        compiler_options=dict(build.compiler_options) or None,
     )
-
-
-def cached(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` for arguments that may hold a user's functions. Its keywords are static."""
-    return functools.wraps(function)(lambda *args, **options: call_cached(function, args, options))
+    return lambda arrays, values: jitted(arrays[:first], arrays[first:], values)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_count, check_nonnegative, check_scalar, check_values, is_traced
-from jaxprox._compiled import Effort, compiled
+from jaxprox._compiled import Effort, compiled, entry_point
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._choice import default_engine, has_structure
@@ -55,6 +55,7 @@ class RegularizationPath(Node):
     epochs: jax.Array
 
 
+@entry_point
 def regularization_path(
     problem: Problem,
     params: PyTree,

@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxprox._checks import check_count, check_nonnegative
-from jaxprox._compilation._programs import cached
+from jaxprox._compilation._cache import cached
 from jaxprox._numerics import epsilon, length, total, widen
 from jaxprox._pytree import PyTree, Scalar, static
 from jaxprox.prox._core._fields import per_leaf

@@ -22,5 +22,8 @@ def make_job(
     links: Links | None = None,
 ) -> Job:
     job = Job(problem, engine, replace(monitor_for(problem, engine, methods, metrics, tol), links=links))
+    leaves, structure = jax.tree.flatten(job)
+    if not any(isinstance(leaf, np.generic) for leaf in leaves):
+        return job
     # NumPy's scalars become Python's, so that both kinds share a compilation.
-    return jax.tree.map(lambda leaf: leaf.item() if isinstance(leaf, np.generic) else leaf, job)
+    return structure.unflatten([leaf.item() if isinstance(leaf, np.generic) else leaf for leaf in leaves])

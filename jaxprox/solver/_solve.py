@@ -7,6 +7,7 @@ import jax
 import optax
 
 from jaxprox._checks import check_choice
+from jaxprox._compiled import entry_point
 from jaxprox._engines.default._choice import default_engine
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._hardware import platform_of
@@ -31,6 +32,7 @@ from jaxprox.solver._stored import as_plain_result, with_containers
 from jaxprox.solver._trials import Trials
 
 
+@entry_point
 def solve(
     problem: Problem,
     params: PyTree,
@@ -74,8 +76,7 @@ def solve(
         metrics: Functions of the parameters to record in each epoch, by name. `None` records `"objective"`
             and `"residual"`, at the cost of a full gradient (up to 16 for a nonsmooth loss); `{}` costs
             nothing.
-        progress: Shows one bar for all trials. Ctrl-C then stops the run at the end of an epoch, and the
-            `KeyboardInterrupt` carries the finished epochs as its attribute `result`.
+        progress: Shows one bar for all trials.
         resume: A result to continue for `epochs` more, as if it had never stopped. The point, the state, the
             key and the trials come from it; give the other arguments as before. It may be the nested dicts
             that a checkpoint of a result restores to.
@@ -84,6 +85,10 @@ def solve(
 
     Returns:
         A `Result`.
+
+    Raises:
+        KeyboardInterrupt: Outside `jit`, Ctrl-C stops the run at the end of an epoch. The exception's
+            attribute `result` holds the finished epochs, or is `None` if the run had not begun.
 
     Examples:
         >>> import jax.numpy as jnp, jaxprox as jp

@@ -44,6 +44,34 @@ class Trials(NamedTuple):
 
         return here(common, each) if self.devices is None else self.devices.spread_trials(here, common, each)
 
+    def map_carrying(
+        self,
+        function: Callable[[Any, Any], Any],
+        common: PyTree,
+        starts: PyTree,
+        carried: PyTree,
+        equal: tuple[bool, ...],
+    ) -> Any:
+        """`map` over `(starts, carried)`, for a function whose first result is the next `carried`.
+
+        What no trial can make its own in `carried`, such as a counter of steps, is held once for all.
+        `equal` marks the leaves of `starts`.
+        """
+        once, shared = jax.jit(function), [True] * len(jax.tree.leaves(carried))
+        equal = equal or (False,) * len(jax.tree.leaves(starts))
+        probe = jax.custom_batching.custom_vmap(lambda leaves: leaves)
+
+        @probe.def_vmap
+        def _(size: int, mapped: Any, leaves: list[Any]) -> tuple[list[Any], Any]:
+            shared[:] = [not flag for flag in mapped[0]]
+            return leaves, mapped[0]
+
+        def probed(common: PyTree, one: Any) -> Any:
+            return probe(jax.tree.leaves(once(common, one)[0]))
+
+        jax.eval_shape(lambda: self.map(probed, common, (starts, carried), (*equal, *shared)))
+        return self.map(once, common, (starts, carried), (*equal, *shared))
+
     def equal_counters(self, each: PyTree) -> tuple[bool, ...]:
         """Finds the counters on which all trials agree. Mapped, they would make each `cond` run both ways."""
         if self.number is None or not self.side_by_side or is_traced(each):

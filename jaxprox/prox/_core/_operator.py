@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._checks import check_nonnegative_scalar
-from jaxprox._compilation._programs import cached
+from jaxprox._compilation._cache import cached
 from jaxprox._numerics import (
     as_real,
     cast_like,

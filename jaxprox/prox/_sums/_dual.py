@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxprox._compilation._programs import cached
+from jaxprox._compilation._cache import cached
 from jaxprox._numerics import (
     add_scaled,
     as_real,

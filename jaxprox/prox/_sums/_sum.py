@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxprox._checks import check_finite, check_nonnegative_scalar, is_traced
-from jaxprox._compilation._programs import cached
+from jaxprox._compilation._cache import cached
 from jaxprox._numerics import add_scaled, as_real, cast_like, ravel, total, widen
 from jaxprox._pytree import Node, PyTree, Scalar, static
 from jaxprox.prox._core._fields import check_columns

@@ -1,0 +1,118 @@
+"""The one place that keeps compiled programs, and the calls that go through it."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxprox._compilation._layout import is_numeric, take_apart
+from jaxprox._compilation._programs import Build, Call, Functions, Program, are_equal, ask_about
+from jaxprox._compilation._reading import Reading, reading_once
+from jaxprox._compilation._recording import can_ask
+from jaxprox._hardware import platform_of, traced_for
+from jaxprox._pytree import PyTree
+
+# In equations, of which a solver has 1,000 to 5,000. On a CPU each takes up to one memory mapping, and Linux
+# ends a process that has 65,530.
+CAPACITY = 25_000
+
+
+class _Cache:
+    """The programs that were used most recently, up to a total size."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.by_call: dict[Call, tuple[Program, ...]] = {}
+        self.by_use: OrderedDict[Program, None] = OrderedDict()
+        self.size = 0
+
+    def find(self, call: Call, functions: Functions) -> tuple[Program, list[Reading]] | None:
+        with self.lock:
+            candidates = self.by_call.get(call, ())
+        for program in candidates:
+            if (readings := program.readings(functions)) is not None:
+                with self.lock:
+                    if program in self.by_use:
+                        self.by_use.move_to_end(program)
+                return program, readings
+        return None
+
+    def add(self, program: Program) -> Program:
+        """The program, or an equal one that another thread has added in the meantime."""
+        with self.lock:
+            others = self.by_call.get(program.call, ())
+            for other in others:
+                if are_equal([*other.answers.items()], [*program.answers.items()]):
+                    return other
+            self.by_call[program.call] = program, *others
+            self.by_use[program] = None
+            self.size += program.size
+            while self.size > CAPACITY and len(self.by_use) > 1:
+                self.remove(next(iter(self.by_use)))
+        return program
+
+    def remove(self, program: Program) -> None:
+        del self.by_use[program]
+        self.size -= program.size
+        if rest := tuple(other for other in self.by_call.pop(program.call) if other is not program):
+            self.by_call[program.call] = rest
+
+
+_cache = _Cache()
+# JAX gives the same trace of this until a setting changes that could change any trace, such as the precision.
+_nothing = jax.jit(lambda: None)
+
+
+class Staged(NamedTuple):
+    """A call that is ready to run. `shapes()` describes its result, and `notes` stay with its program."""
+
+    arrays: list[Any]
+    run: Callable[[list[Any]], PyTree]
+    shapes: Callable[[], PyTree]
+    notes: dict[Any, Any]
+
+    def __call__(self, *first: Any) -> PyTree:
+        """Runs it, with any of its first arrays replaced by others of their types."""
+        return self.run([*first, *self.arrays[len(first) :]])
+
+
+def stage(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    options: dict[str, Any],
+    build: Callable[[list[Any], str], Build] = lambda arrays, platform: Build(),
+) -> Staged:
+    """Finds or traces `function(*args, **options)`. Only the arrays and numbers in `args` are traced."""
+    layout, arrays, functions = take_apart(args, is_numeric)
+    if jax.config.jax_disable_jit or not can_ask(functions):
+
+        def directly(arrays: list[Any]) -> PyTree:
+            return function(*layout.fill(arrays, functions), **options)
+
+        return Staged(arrays, directly, functools.partial(jax.eval_shape, directly, arrays), {})
+
+    platform, avals = platform_of(arrays), tuple(map(jax.typeof, arrays))
+    settings = _nothing.trace().jaxpr, platform
+    call = Call(function, tuple(options.items()), build(arrays, platform), layout, avals, settings)
+    with reading_once():
+        if (found := _cache.find(call, functions)) is None:
+            with traced_for(platform):
+                new = Program(call, functions)
+            new = _cache.add(new) if new.repeatable else new
+            found = new, [ask_about(entry, functions) for entry in new.answers]
+    program, readings = found
+    values = [readings[question].values[position] for question, position in program.sources]
+    return Staged(
+        arrays,
+        lambda arrays: program.rebuild(program.run(arrays, values), functions),
+        lambda: program.rebuild(program.shapes, functions),
+        program.notes,
+    )
+
+
+def cached(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit` for arguments that may hold a user's functions. Its keywords are static."""
+    return functools.wraps(function)(lambda *args, **options: stage(function, args, options)())

@@ -1,0 +1,203 @@
+"""An eager run, as a series of compiled calls from Python.
+
+They take the number of epochs as data, hold no rule for derivatives, and have only the branch of the engine
+that the run is in. Between two, Ctrl-C acts, a progress bar moves or the branch changes. A short run whose
+program has run before needs just one.
+"""
+
+import contextlib
+import time
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxprox._compiled import Effort, compiled, staged
+from jaxprox._numerics import either, round_up
+from jaxprox._pytree import PyTree, replace
+from jaxprox.solver._loop import Job, Run, advance, filled, finish, joined
+from jaxprox.solver._pace import Pace, holding_interrupt
+from jaxprox.solver._result import Result, Status
+from jaxprox.solver._starts import opened, per_trial
+from jaxprox.solver._trials import Trials
+
+# This many numbers cost next to nothing. All shorter histories share a compilation, and a blank run is kept.
+_SPARE_NUMBERS = 2**15
+# Enough rounds to hide the cost of a call, unless their rows would hold more than so many numbers.
+_MOST_ROUNDS, _MOST_NUMBERS = 4096, 2**24
+# How fast calls may lengthen. A bar should move from the start.
+_GROWTH, _GROWTH_WITH_BAR = 64, 4
+
+
+class _Part(NamedTuple):
+    """What a call gives: the run, its rows, how many of those are done, any other branch, and any result."""
+
+    run: Run
+    rows: dict[str, Any]
+    done: jax.Array
+    other: jax.Array | None
+    result: Result | None
+
+
+def _begin(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run:
+    return trials.map(lambda job, start: opened(job, start)[1], job, per_trial(params, origin, trials))
+
+
+def _go_on(
+    span: jax.Array,
+    job: Job,
+    params: PyTree,
+    origin: Any,
+    run: Run,
+    *,
+    length: int,
+    trials: Trials,
+    equal: tuple[bool, ...],
+    alone: bool,
+) -> _Part:
+    """The rounds from `span[0]` to `span[1]`. If it works `alone`, it also begins and finishes the run."""
+
+    def trial(common: tuple[Job, jax.Array], own: tuple[Any, Run]) -> _Part:
+        (job, span), (start, run) = common, own
+        if start is not None:
+            job, first = opened(job, start)
+            run = either(span[0] == 0, first, run)
+        run, rows, done = advance(job, run, span[0], span[1], length)
+        # The caller reads as many rows as the longest trial has.
+        rows = rows if trials.number is None else filled(rows, run, done)
+        other = job.engine.leaves_branch(run.current.params)
+        return _Part(run, rows, done, other, finish(job, run, {}) if alone else None)
+
+    if not trials.side_by_side:
+        return trials.map(trial, (job, span), (per_trial(params, origin, trials) if alone else None, run))
+    return trials.map_carrying(trial, (job, span), per_trial(params, origin, trials), run, equal)
+
+
+@compiled
+def _end(job: Job, params: PyTree, run: Run, *, trials: Trials) -> Result:
+    return trials.map(lambda job, run: finish(job, run, {}), job, run)
+
+
+class _Series:
+    """The calls of one run. Those of a `huge` one work in place."""
+
+    def __init__(self, job: Job, params: PyTree, origin: Any, trials: Trials, huge: bool) -> None:
+        self.earlier = origin if isinstance(origin, Result) else None
+        self.effort = Effort.FULL if job.monitor.metrics else job.engine.effort(job.problem)
+        if self.earlier is not None:
+            origin = replace(self.earlier, history={})
+        if trials.number is None:
+            start = params if self.earlier is None else self.earlier.iterate
+            job = replace(job, engine=job.engine.narrowed(job.problem, start))
+        self.job, self.params, self.origin, self.trials, self.huge = job, params, origin, trials, huge
+        self.axis = 0 if trials.number is None else 1
+        self.equal = () if self.earlier is None else trials.equal_counters(origin)
+        self.histories: list[dict[str, Any]] = []
+        self.notes: dict[Any, Any] = {}
+        self.done, self.going = 0, True
+
+    def begin(self, epochs: int) -> None:
+        """Finds the first `run`. If one program can do everything, that is a blank which it will not read."""
+        begin = staged(_begin, self.job, self.params, self.origin, trials=self.trials, effort=self.effort)
+        homes = {leaf.sharding for leaf in begin.arrays if isinstance(leaf, jax.Array) and leaf.committed}
+        spread = self.trials.devices is not None or not jax.sharding.get_abstract_mesh().empty
+        spread |= not all(isinstance(home, jax.sharding.SingleDeviceSharding) for home in homes)
+        self.alone = not (self.huge or spread)
+        if not self.alone:
+            self.run = begin()
+        elif (blank := begin.notes.get(home := next(iter(homes), None))) is not None:
+            self.run = blank
+        else:
+            zeros = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), begin.shapes())
+            self.run = jax.device_put(zeros, home)
+            if _count(zeros) <= _SPARE_NUMBERS:
+                begin.notes[home] = self.run
+        # The compiler may place a call's results otherwise, and the next call would then compile again.
+        self.placement = jax.tree.map(lambda leaf: leaf.sharding, self.run) if spread else None
+        row = max(_count(self.run.row), 2)
+        rounds = min(round_up(epochs + 1, 4), _MOST_ROUNDS, _MOST_NUMBERS // row)
+        self.length = max(_SPARE_NUMBERS // row, rounds, 1)
+
+    def go_on(self, epochs: int, watched: bool) -> None:
+        """Makes one call, at its program's latest pace unless the run is `watched` on a bar."""
+        call = staged(
+            _go_on,
+            np.zeros(2, np.int32),
+            self.job,
+            self.params,
+            self.origin,
+            self.run if self.placement is None else jax.device_put(self.run, self.placement),
+            length=self.length,
+            trials=self.trials,
+            equal=self.equal,
+            alone=self.alone,
+            effort=self.effort,
+            donated=len(jax.tree.leaves(self.run)) if self.huge else 0,
+        )
+        notes, growth = (self.notes, _GROWTH_WITH_BAR) if watched else (call.notes, _GROWTH)
+        # Several processes must all make the same calls, whatever their clocks say.
+        pace = notes.get("pace", Pace()) if jax.process_count() == 1 else Pace()
+        pace = pace if self.done or pace.rounds else Pace()
+        rounds, started = min(pace.rounds, self.length, epochs + 1 - self.done), time.perf_counter()
+        with holding_interrupt():
+            part = call(np.array([self.done, self.done + rounds - 1], np.int32))
+            count = int(np.asarray(part.done).max())
+            notes["pace"] = pace.after(count, time.perf_counter() - started, growth)
+            rows = jax.tree.map(lambda leaf: np.asarray(leaf).take(np.arange(count), self.axis), part.rows)
+            self.run, self.finished, self.done = part.run, part.result, self.done + count
+            self.histories.append(rows)
+        self.going = bool(np.any(np.asarray(self.run.status) == Status.MAX_EPOCHS.value))
+        if part.other is not None and int(part.other) >= 0:
+            self.job = replace(self.job, engine=replace(self.job.engine, branch=int(part.other)))
+
+    def result(self, padding: int) -> Result:
+        """The result so far, with its last row repeated `padding` times."""
+
+        def join(*pieces: np.ndarray) -> np.ndarray:
+            rows = np.concatenate(pieces, self.axis)
+            return np.concatenate([rows, rows.take([-1], self.axis).repeat(padding, self.axis)], self.axis)
+
+        history = jax.tree.map(join, *self.histories)
+        if self.earlier is not None:
+            earlier = jax.device_get((self.earlier.history, self.earlier.epochs))
+            history = joined(np, earlier[0], np.asarray(earlier[1]), history)
+        result = self.finished or _end(self.job, self.params, self.run, trials=self.trials)
+        home = result.status.sharding if result.status.committed else None
+        return replace(result, history=jax.device_put(history, home))
+
+    def medians(self) -> dict[str, str]:
+        """The median over trials of each scalar metric."""
+        return {
+            str(name): f"{np.median(np.real(np.asarray(value)).astype(float)):.4g}"
+            for name, value in self.run.row.items()
+            if getattr(value, "ndim", None) == self.axis
+        }
+
+
+def _count(tree: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def in_parts(
+    job: Job, params: PyTree, origin: Any, epochs: int, trials: Trials, progress: bool, huge: bool
+) -> Result:
+    """Runs a job from `origin`, a key or a result to resume."""
+    series = _Series(job, params, origin, trials, huge)
+    with tqdm(total=epochs, unit="epoch") if progress else contextlib.nullcontext() as bar:
+        try:
+            series.begin(epochs)
+            while series.going and series.done <= epochs:
+                series.go_on(epochs, progress)
+                if bar is not None:
+                    bar.set_postfix(series.medians(), refresh=False)
+                    bar.update(series.done - 1 - bar.n)
+        except KeyboardInterrupt as interrupt:
+            # A second Ctrl-C may have cut short a call that had taken over the run's arrays.
+            if series.done and not series.run.status.is_deleted():
+                interrupt.result = series.result(0)  # type: ignore[attr-defined]
+                interrupt.add_note(
+                    "The finished epochs are in this exception's `result`; pass it as `resume`."
+                )
+            raise
+    return series.result(epochs + 1 - series.done)
