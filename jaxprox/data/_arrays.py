@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +28,7 @@ def columns(data: PyTree) -> list[Any]:
     return jax.tree.leaves(data, is_leaf=is_sparse)
 
 
-def as_array(name: str, value: Any, dtype: Any = None) -> Any:
+def as_array(name: str, value: Any, dtype: chex.ArrayDType | None = None) -> Any:
     """A checked JAX array or `SparseRows`, from NumPy, pandas, SciPy or JAX. Nothing is compiled."""
     if is_sparse(value):
         return value
@@ -43,7 +44,7 @@ def as_array(name: str, value: Any, dtype: Any = None) -> Any:
     return jax.device_put(as_numpy(name, value, dtype))
 
 
-def as_numpy(name: str, value: Any, dtype: Any = None) -> np.ndarray:
+def as_numpy(name: str, value: Any, dtype: chex.ArrayDType | None = None) -> np.ndarray:
     """A checked NumPy array in a dtype that JAX has."""
     try:
         if hasattr(value, "to_numpy") and (dtype is not None or np.asarray(value).dtype == object):

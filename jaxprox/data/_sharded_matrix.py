@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +57,7 @@ class ShardedMatrix(Node):
         arrays = jax.device_put((joined.columns, joined.values.astype(self.dtype), starts, owners.ravel()))
         return SparseRows, (*arrays, self.rows, joined.features, False)
 
-    def astype(self, dtype: Any) -> "ShardedMatrix":
+    def astype(self, dtype: chex.ArrayDType) -> "ShardedMatrix":
         return replace(self, dtype=jnp.dtype(dtype))
 
     def take(self, indices: jax.Array, own: bool = False) -> "ShardedMatrix":

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +36,7 @@ class Layout(NamedTuple):
         return cls(width, stored, tiles == lengths.shape[1])
 
 
-def checked_csr(name: str, matrix: Any, dtype: Any = None) -> Any:
+def checked_csr(name: str, matrix: Any, dtype: chex.ArrayDType | None = None) -> Any:
     """Any SciPy sparse matrix by rows, with no repeated entry, and finite in a dtype that JAX has."""
     if matrix.ndim != 2 or matrix.dtype.kind == "c":
         raise ValueError(f"`{name}` must be a real sparse matrix with two axes, got {matrix!r}.")
@@ -89,7 +90,7 @@ class SparseRows(Node):
     one_tile_each: bool = static()
 
     @classmethod
-    def from_scipy(cls, name: str, matrix: Any, dtype: Any = None) -> "SparseRows":
+    def from_scipy(cls, name: str, matrix: Any, dtype: chex.ArrayDType | None = None) -> "SparseRows":
         matrix = checked_csr(name, matrix, dtype)
         return jax.device_put(
             cls.on_host(matrix, Layout.of(name, np.diff(matrix.indptr)[None], matrix.shape[1]))
@@ -124,7 +125,7 @@ class SparseRows(Node):
     def dtype(self) -> Any:
         return self.values.dtype
 
-    def astype(self, dtype: Any) -> "SparseRows":
+    def astype(self, dtype: chex.ArrayDType) -> "SparseRows":
         return replace(self, values=self.values.astype(dtype))
 
     def take(self, indices: jax.Array) -> "SparseRows":

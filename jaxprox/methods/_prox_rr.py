@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -40,7 +41,7 @@ class ProxRR(Method):
         )
         return point, state
 
-    def _epoch_step(self, rate: Scalar, dtype: Any) -> jax.Array:
+    def _epoch_step(self, rate: Scalar, dtype: chex.ArrayDType) -> jax.Array:
         return jnp.asarray(rate).astype(dtype) * jnp.asarray(self.steps_per_epoch).astype(dtype)
 
     def prox_length(self) -> Scalar:

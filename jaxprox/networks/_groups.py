@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +86,7 @@ def families(groups: Callable[[PyTree], Any] | None, layout: Layout, z: PyTree) 
     return found
 
 
-def strengths(family: list[Member], leaves: list[jax.Array], dtype: Any) -> jax.Array:
+def strengths(family: list[Member], leaves: list[jax.Array], dtype: chex.ArrayDType) -> jax.Array:
     """The root mean square of each group, with a row for each layer."""
     squares = sum(one.squares(leaves[one.place]).astype(dtype) for one in family)
     return jnp.sqrt(squares / float(sum(np.prod(one.shape) / np.prod(one.grid) for one in family)))

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -128,7 +129,7 @@ def _fit(leaf: jax.Array, axes: tuple[int, ...], top: int) -> jax.Array:
     return jax.lax.fori_loop(0, 2, mean_in_use, scale) if top == 1 else scale
 
 
-def _shorten(scale: jax.Array, bits: int, dtype: Any) -> jax.Array:
+def _shorten(scale: jax.Array, bits: int, dtype: chex.ArrayDType) -> jax.Array:
     """The scale, rounded up to so few digits that its levels and their differences are exact in `dtype`."""
     info = jnp.finfo(dtype)
     digits = int(np.clip(info.nmant + 1 - bits, 1, 11))

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -243,7 +244,7 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         return loss, (X, y) if sample_weight is None else (X, y, _weights(sample_weight, X, dtype))
 
 
-def _weights(sample_weight: Any, X: Any, dtype: Any) -> jax.Array:
+def _weights(sample_weight: Any, X: Any, dtype: chex.ArrayDType) -> jax.Array:
     weights = as_array("sample_weight", sample_weight, dtype)
     check_rows({"X": X, "sample_weight": weights})
     if weights.ndim != 1:
