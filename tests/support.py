@@ -1,5 +1,6 @@
 """Small problems and references that several test files use."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,14 +54,11 @@ def key_recorder(steps):
     )
 
 
-def assert_trees_equal(actual, expected):
-    jax.tree.map(np.testing.assert_array_equal, actual, expected)
+assert_trees_equal = chex.assert_trees_all_equal
 
 
 def assert_trees_close(actual, expected, tolerance):
-    jax.tree.map(
-        lambda a, b: np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance), actual, expected
-    )
+    chex.assert_trees_all_close(actual, expected, rtol=tolerance, atol=tolerance)
 
 
 def liblinear_objective(X, y, strength):

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,15 +43,15 @@ def test_solodovs_conditions():
     ],
 )
 def test_parameters_are_leaves(make):
-    traces = []
+    chex.clear_trace_counter()
 
     @jax.jit
+    @chex.assert_max_traces(1)
     def step(optimizer):
-        traces.append(1)
         return optimizer.update(1.0, jax.tree.map(lambda count: count + 3, optimizer.init(0.0)), 0.0)[0]
 
     values = [-step(jp.prox_sgd(make(v), jp.prox.Zero())) for v in (0.25, 0.5)]
-    assert len(traces) == 1 and values[0] != values[1]
+    assert values[0] != values[1]
     assert_allclose(jax.jit(jax.vmap(lambda v: make(v)(3)))(jnp.array([0.25, 0.5])), values, rtol=1e-6)
 
 

@@ -3,6 +3,7 @@
 import collections
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,7 +139,7 @@ def unwrapped(make):
 
 
 def assert_close(actual, expected):
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-5, atol=1e-6), actual, expected)
+    chex.assert_trees_all_close(actual, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.usefixtures("quick_compilation")
@@ -245,17 +246,16 @@ def test_dtypes_and_weak_types_are_stable(make, dtype, rate, x64):
 @pytest.mark.parametrize("name", sorted(set(METHODS) - CLOSURES))
 @pytest.mark.usefixtures("quick_compilation")
 def test_new_hyperparameters_do_not_retrace(name):
-    traces = []
+    chex.clear_trace_counter()
 
     @jax.jit
+    @chex.assert_max_traces(1)
     def step(optimizer, params, state):
-        traces.append(1)
         return one_step(optimizer, params, state, 0.5)[1]
 
     state = METHODS[name](0.1, L1).init(tree())
     for rate in (0.1, 0.2, 0.3):
         state = step(METHODS[name](rate, jp.prox.L1(rate)), tree(), state)
-    assert len(traces) == 1
 
 
 @pytest.mark.slow

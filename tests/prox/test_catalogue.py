@@ -6,6 +6,7 @@ Each row is compiled once per dtype, and Hypothesis varies the values.
 import functools
 import pathlib
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -275,9 +276,7 @@ def test_leaves_keep_their_own_dtypes_through_every_kind_of_method(case, x64):
         return [phi.prox(x, 0.5), phi.subgradient(x), *(m.update(x, m.init(x), x)[0] for m in methods)]
 
     for result in jax.eval_shape(results, x):
-        assert jax.tree.map(lambda a: (a.shape, a.dtype), result) == jax.tree.map(
-            lambda a: (a.shape, a.dtype), x
-        )
+        chex.assert_trees_all_equal_shapes_and_dtypes(result, x)
 
 
 @rows(lambda case: case.phase is not None)

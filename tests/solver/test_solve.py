@@ -3,6 +3,7 @@
 import gc
 import weakref
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,7 +79,8 @@ def test_a_diverging_run_returns_its_last_finite_epoch_and_spares_the_others(met
     both = jax.vmap(lambda rate: run(rate, epochs=40, metrics=metrics))(jnp.array([0.05, 3.0]))
     good, bad = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
     assert good.status == jp.Status.MAX_EPOCHS and bad.status == jp.Status.DIVERGED
-    assert 0 < bad.epochs < 40 and all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(bad))
+    assert 0 < bad.epochs < 40
+    chex.assert_tree_all_finite(bad)
     assert_trees_close(good, run(0.05, epochs=40, metrics=metrics), 1e-5)
     np.testing.assert_allclose(
         bad.params, run(3.0, epochs=int(bad.epochs), metrics=metrics).params, rtol=1e-3
