@@ -11,6 +11,7 @@ import re
 import sys
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -85,9 +86,8 @@ def check(name, function, phi, x, settings, *, gathers=True, tolerance=2e-5):
                 found = run(*arguments)
             if not (gathers or setting.is_eager):
                 assert not re.findall("all-gather|all-to-all|collective-permute", run.as_text())
-            assert jax.tree.structure(found) == jax.tree.structure(expected)
-            for one, other in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
-                np.testing.assert_allclose(one, other, rtol=tolerance, atol=tolerance, strict=True)
+            chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+            chex.assert_trees_all_close(found, expected, rtol=tolerance, atol=tolerance)
             for tree in found[0]:
                 for new, old in zip(*map(jax.tree.leaves, (tree, arguments[1])), strict=True):
                     if isinstance(old, jax.Array):
@@ -183,7 +183,7 @@ def fields():
     for mesh, spec in itertools.product((EXPLICIT, AUTO), (PartitionSpec("d"), PartitionSpec())):
         point = jax.device_put(x, NamedSharding(mesh, spec))
         found = jax.jit(members)(Setting(mesh, False, False, -1, False).spread(phi), point)
-        jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-6), found, expected)
+        chex.assert_trees_all_close(found, expected, rtol=1e-6)
         assert mesh is AUTO or found[0][0].sharding.is_equivalent_to(point.sharding, 2)
 
 
@@ -216,7 +216,7 @@ def own_functions():
         for setting in in_turn(COMPILED[::2] + EAGER[::2], 1, 2):
             with setting.context():
                 found = (members if setting.is_eager else jax.jit(members))(phi, jax.device_put(x, sharding))
-            jax.tree.map(functools.partial(np.testing.assert_allclose, atol=2e-5), found, expected)
+            chex.assert_trees_all_close(found, expected, rtol=1e-7, atol=2e-5)
             assert found[0][0].sharding.is_equivalent_to(sharding, 1)
 
 
