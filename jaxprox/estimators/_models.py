@@ -49,6 +49,9 @@ class _LinearEstimator(BaseEstimator):
     warm_start: bool
     coef_: np.ndarray
     intercept_: Any
+    n_iter_: int
+    n_features_in_: int
+    feature_names_in_: np.ndarray
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -258,6 +261,9 @@ class ProximalClassifier(ClassifierMixin, _LinearEstimator):
         >>> print(model.coef_.round(3), model.predict([[2, 0]]))
         [[2.197 0.   ]] ['spam']
     """
+
+    classes_: np.ndarray
+    intercept_: np.ndarray
 
     def __init__(
         self,

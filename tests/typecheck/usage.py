@@ -88,6 +88,8 @@ def estimators(X: np.ndarray, y: np.ndarray) -> None:
     regressor = jp.estimators.ProximalRegressor(jp.prox.L1(0.1)).fit(X, y)
     assert_type(regressor, jp.estimators.ProximalRegressor)
     assert_type(regressor.coef_, np.ndarray)
+    assert_type(regressor.n_iter_ + regressor.n_features_in_, int)
+    assert_type(jp.estimators.ProximalClassifier().fit(X, y).classes_, np.ndarray)
     weights = {0: 1, 1: 5}
     assert_type(jp.estimators.ProximalClassifier(class_weight=weights).predict_proba(X), np.ndarray)
     jp.estimators.ProximalRegressor(0.1)  # type: ignore[arg-type]
