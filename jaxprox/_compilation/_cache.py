@@ -87,7 +87,7 @@ def stage(
 ) -> Staged:
     """Finds or traces `function(*args, **options)`. Only the arrays and numbers in `args` are traced."""
     layout, arrays, functions = take_apart(args, is_numeric)
-    if jax.config.jax_disable_jit or not can_ask(functions):
+    if jax.config.jax_disable_jit or not can_ask(functions):  # type: ignore[attr-defined]
 
         def directly(arrays: list[Any]) -> PyTree:
             return function(*layout.fill(arrays, functions), **options)

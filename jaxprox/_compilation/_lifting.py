@@ -27,7 +27,7 @@ def lifted(closed: Any) -> tuple[Any, list[Any]]:
         return inputs[-1]
 
     def lift(atom: Any) -> Any:
-        if not isinstance(atom, Literal) or atom.aval.dtype in (np.bool_, jax.dtypes.float0):
+        if not hasattr(atom, "val") or atom.aval.dtype in (np.bool_, jax.dtypes.float0):
             return atom
         if atom.aval.shape or len(inputs) < _SEPARATE_NUMBERS:
             return new_input(atom.aval, atom.val)

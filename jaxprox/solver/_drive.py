@@ -10,6 +10,8 @@ from tqdm.auto import tqdm
 from jaxprox._compiled import compiled
 from jaxprox._pytree import PyTree, replace
 from jaxprox._tracing import is_eager
+from jaxprox.solver._calls._parts import in_parts
+from jaxprox.solver._calls._starts import opened, per_trial
 from jaxprox.solver._derivatives import with_implicit_derivatives
 from jaxprox.solver._loop import (
     Job,
@@ -18,9 +20,7 @@ from jaxprox.solver._loop import (
     finish,
     scan_epochs,
 )
-from jaxprox.solver._parts import in_parts
 from jaxprox.solver._result import Result, Status
-from jaxprox.solver._starts import opened, per_trial
 from jaxprox.solver._trials import Trials
 
 _HUGE_PARAMS = 2**25

@@ -22,8 +22,7 @@ def make_job(
     links: Links | None = None,
 ) -> Job:
     job = Job(problem, engine, replace(monitor_for(problem, engine, methods, metrics, tol), links=links))
-    leaves, structure = jax.tree.flatten(job)
-    if not any(isinstance(leaf, np.generic) for leaf in leaves):
+    if not any(isinstance(leaf, np.generic) for leaf in jax.tree.leaves(job)):
         return job
     # NumPy's scalars become Python's, so that both kinds share a compilation.
-    return structure.unflatten([leaf.item() if isinstance(leaf, np.generic) else leaf for leaf in leaves])
+    return jax.tree.map(lambda leaf: leaf.item() if isinstance(leaf, np.generic) else leaf, job)

@@ -16,10 +16,10 @@ from tqdm.auto import tqdm
 from jaxprox._compiled import Effort, compiled, staged
 from jaxprox._numerics import either, round_up
 from jaxprox._pytree import PyTree, replace
+from jaxprox.solver._calls._pace import Pace, holding_interrupt
+from jaxprox.solver._calls._starts import opened, per_trial
 from jaxprox.solver._loop import Job, Run, advance, filled, finish, joined
-from jaxprox.solver._pace import Pace, holding_interrupt
 from jaxprox.solver._result import Result, Status
-from jaxprox.solver._starts import opened, per_trial
 from jaxprox.solver._trials import Trials
 
 # This many numbers cost next to nothing. All shorter histories share a compilation, and a blank run is kept.
