@@ -155,6 +155,8 @@ def _behaviour(value: Any, depth: int = _CLOSURE_DEPTH) -> Any:
         written = {step.argval for step in dis.get_instructions(code) if step.opname == "STORE_DEREF"}
         cells = zip(code.co_freevars, value.__closure__ or (), strict=True)
         seen = [cell if name in written else cell.cell_contents for name, cell in cells]
+        if value.__globals__.get("__name__", "").startswith("jax."):  # its wrappers keep arguments in dicts
+            seen = [pairs(item) if isinstance(item, dict) else item for item in seen]
         return code, each(value.__globals__, value.__defaults__, pairs(value.__kwdefaults__), *seen)
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         return each(*(getattr(value, field.name) for field in dataclasses.fields(value)))

@@ -16,30 +16,42 @@ def lifted(closed: Any) -> tuple[Any, list[Any]]:
 
     Literals in the body of a loop, a branch or a derivative rule stay where they are.
     """
-    inputs: list[Var] = []
-    values: list[Any] = []
-    equations: list[Any] = []
-    numbers: dict[Any, Var] = {}
+    lifter, arguments = _Lifter(), [Var(variable.aval) for variable in closed.jaxpr.invars]
+    results = [*map(lifter.lift, lifter.copy(closed, arguments))]
+    inputs = lifter.inputs + arguments
+    names = closed.jaxpr.debug_info._replace(arg_names=("",) * len(inputs))
+    parts = {"constvars": [], "invars": inputs, "outvars": results, "eqns": lifter.equations}
+    return closed.jaxpr.replace(**parts, debug_info=names), lifter.values
 
-    def new_input(aval: Any, value: Any) -> Var:
-        inputs.append(Var(aval))
-        values.append(value)
-        return inputs[-1]
 
-    def lift(atom: Any) -> Any:
+class _Lifter:
+    def __init__(self) -> None:
+        self.inputs: list[Var] = []
+        self.values: list[Any] = []
+        self.equations: list[Any] = []
+        self.numbers: dict[Any, Var] = {}
+
+    def new_input(self, aval: Any, value: Any) -> Var:
+        self.inputs.append(Var(aval))
+        # While its float32 version of a float64 array lives, JAX reuses that and misses a change in place.
+        self.values.append(value.copy() if isinstance(value, np.ndarray) else value)
+        return self.inputs[-1]
+
+    def lift(self, atom: Any) -> Any:
         if not hasattr(atom, "val") or atom.aval.dtype in (np.bool_, jax.dtypes.float0):
             return atom
-        if atom.aval.shape or len(inputs) < _SEPARATE_NUMBERS:
-            return new_input(atom.aval, atom.val)
+        if atom.aval.shape or len(self.inputs) < _SEPARATE_NUMBERS:
+            return self.new_input(atom.aval, atom.val)
         name = atom.aval, np.asarray(atom.val).tobytes()
-        if name not in numbers:
-            numbers[name] = new_input(atom.aval, atom.val)
-        return numbers[name]
+        if name not in self.numbers:
+            self.numbers[name] = self.new_input(atom.aval, atom.val)
+        return self.numbers[name]
 
-    def copy(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+    def copy(self, closed: Any, arguments: Sequence[Any]) -> list[Any]:
+        """Appends the equations of a program, and returns its results."""
         jaxpr = closed.jaxpr
         names = dict(zip(jaxpr.invars, arguments, strict=True))
-        names |= {v: new_input(v.aval, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        names |= {v: self.new_input(v.aval, c) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
 
         def renamed(atoms: Sequence[Any]) -> list[Any]:
             return [atom if isinstance(atom, Literal) else names[atom] for atom in atoms]
@@ -47,22 +59,15 @@ def lifted(closed: Any) -> tuple[Any, list[Any]]:
         for equation in jaxpr.eqns:
             operands = renamed(equation.invars)
             if _hides_constants(equation, alone=len(jaxpr.eqns) == 1):
-                results = copy(equation.params["jaxpr"], operands)
+                results = self.copy(equation.params["jaxpr"], operands)
             else:
                 # XLA turns a known exponent into products or a square root, which are several times faster.
                 free = 1 if equation.primitive.name == "pow" else len(operands)
-                operands[:free] = map(lift, operands[:free])
+                operands[:free] = map(self.lift, operands[:free])
                 results = [Var(variable.aval) for variable in equation.outvars]
-                equations.append(equation.replace(invars=operands, outvars=results))
+                self.equations.append(equation.replace(invars=operands, outvars=results))
             names.update(zip(equation.outvars, results, strict=True))
         return renamed(jaxpr.outvars)
-
-    arguments = [Var(variable.aval) for variable in closed.jaxpr.invars]
-    results = [*map(lift, copy(closed, arguments))]
-    names = closed.jaxpr.debug_info._replace(arg_names=("",) * (len(inputs) + len(arguments)))
-    return closed.jaxpr.replace(
-        constvars=[], invars=inputs + arguments, outvars=results, eqns=equations, debug_info=names
-    ), values
 
 
 def _hides_constants(equation: Any, alone: bool) -> bool:

@@ -12,7 +12,7 @@ import scipy.sparse
 from tqdm.auto import tqdm
 
 from jaxprox._checks import check_count
-from jaxprox._compiled import compiled
+from jaxprox._compiled import compiled, entry_point
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._pytree import PyTree, replace
 from jaxprox.data._arrays import as_data, check_rows
@@ -27,6 +27,7 @@ _CHUNK_BYTES = 2**24
 _MAX_CHUNK_BATCHES = 4096
 
 
+@entry_point
 def solve_batches(
     problem: Problem,
     params: PyTree,

@@ -1,12 +1,9 @@
 """Derivatives of a solution that was found in any way."""
 
-from jax.sharding import AxisType
-
 from jaxprox._checks import check_inexact
 from jaxprox._compiled import compiled
 from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._pytree import PyTree
-from jaxprox._sharding import mesh_of
 from jaxprox.problems._problem import Problem, check_problem
 
 
@@ -43,6 +40,4 @@ def implicit_solution(problem: Problem, params: PyTree) -> PyTree:
             "`problem` must have a smooth loss on finite data: otherwise its solution is no fixed point of a "
             "proximal gradient step. Differentiate through `solve` with an `optimizer` instead."
         )
-    # Compiling would make constants of what the loss closes over, so only explicit axes are worth it.
-    explicit = mesh_of((problem, params), AxisType.Explicit) is not None
-    return (compiled(as_fixed_point) if explicit else as_fixed_point)(problem._placed(), params)
+    return compiled(as_fixed_point)(problem._placed(), params)
