@@ -53,7 +53,7 @@ def reruns() -> None:
     print_table("A cell that is run again", ["with", "first call, s", "again, ms", "% of the first"], rows)
 
 
-def serve_warm_calls() -> None:
+def serve() -> None:
     """For each line of input, prints the median milliseconds of some warm calls."""
     problems = {
         "a loss of one's own": own_problem(),
@@ -71,7 +71,7 @@ def warm_calls(other: str) -> None:
     here = str(pathlib.Path(__file__).parents[1])
 
     def server(checkout: str) -> Any:
-        code = f"import sys, jaxprox; sys.path[0] = {here!r}; import benchmarks.reruns as r; r.serve_warm_calls()"
+        code = f"import sys, jaxprox; sys.path[0] = {here!r}; import benchmarks.reruns as b; b.serve()"
         pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
         return subprocess.Popen([sys.executable, "-c", code], cwd=checkout, **pipes)
 

@@ -7,14 +7,12 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.sharding import AxisType
 
 from jaxprox._compilation._cache import Staged, stage
-from jaxprox._compilation._programs import Build
+from jaxprox._compilation._layout import Arguments
 from jaxprox._compilation._reading import reading_once
 from jaxprox._explicit import with_automatic_axes
 from jaxprox._hardware import full_precision
-from jaxprox._sharding import mesh_of
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -34,35 +32,31 @@ class Effort(enum.Flag):
 
 def staged(
     function: Callable[..., Any],
-    /,
-    *args: Any,
+    given: Arguments,
     effort: Effort = Effort.FULL,
-    donated: int = 0,
+    donated: range = range(0),
     **options: Any,
 ) -> Staged:
-    """A compiled call, ready to run. Arrays and numbers are traced; other leaves and keywords are static.
+    """A compiled call, ready to run. It is traced at full precision, and with any mesh's axes made automatic.
 
-    It is traced at full precision, and with any mesh's axes made automatic. Two keywords are not passed on:
-    `effort` says how hard XLA tries, and must be `FULL` under another `jit`, and the last `donated` arrays
-    give up their buffers.
+    The `options` are static keywords. `effort` says how hard XLA tries, and is `FULL` under another `jit`.
     """
-
-    def build(arrays: list[Any], platform: str) -> Build:
-        flags = _compiler_options(effort) if platform == "cpu" else {}
-        # An array that the program does not read may be the only one that names the mesh's devices.
-        return Build(mesh_of(arrays, AxisType.Explicit) is not None, tuple(flags.items()), donated)
-
-    return stage(_solver, args, options | {"function": function}, build)
+    return stage(_solver, given, options | {"function": function}, _cpu_options(effort), donated)
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, with each call `staged` and run."""
-    return functools.wraps(function)(lambda *args, **options: staged(function, *args, **options)())
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        return staged(function, Arguments.of(*args), **options)()
+
+    return call
 
 
 def result_shapes(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     """What `compiled(function)` would return, as shapes. The arguments may hold shapes in place of arrays."""
-    return staged(function, *args, **options).shapes()
+    return staged(function, Arguments.of(*args), **options).shapes()
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -86,9 +80,10 @@ def _solver(*args: Any, function: Callable[..., Any], **options: Any) -> Any:
     return with_automatic_axes(functools.partial(function, **options), args)
 
 
-def _compiler_options(effort: Effort) -> dict[str, Any]:
+@functools.cache
+def _cpu_options(effort: Effort) -> tuple[tuple[str, Any], ...]:
     if effort == Effort.FULL:
-        return {}
+        return ()
     options: dict[str, Any] = {"xla_backend_optimization_level": 0 if Effort.LEAST in effort else 1}
     if jax.__version_info__[:2] == (0, 10):
         options["xla_cpu_use_fusion_emitters"] = False
@@ -96,4 +91,4 @@ def _compiler_options(effort: Effort) -> dict[str, Any]:
         options["xla_cpu_parallel_codegen_split_count"] = min(2 * (os.cpu_count() or 1), 32)
         if Effort.SHORT_SUMS in effort:
             options["xla_disable_hlo_passes"] = "tree_reduction_rewriter"
-    return options
+    return tuple(options.items())

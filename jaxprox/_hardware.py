@@ -10,7 +10,6 @@ import jax
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
 
 _traced_for: contextvars.ContextVar[str | None] = contextvars.ContextVar("platform", default=None)
@@ -37,7 +36,7 @@ def platform_of(tree: PyTree = None) -> str:
     A traced array does not say where it is, so the answer may decide only the speed.
     """
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
+        if not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False):
             device: Any = next(iter(leaf.sharding.device_set))
             return device.platform
     device = _traced_for.get() or jax.default_device.value or jax.default_backend()

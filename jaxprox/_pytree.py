@@ -98,7 +98,7 @@ def _build(cls: type[_Node], fields: Iterable[tuple[str, Any]]) -> _Node:
     # JAX rebuilds nodes around tracers, axis numbers and sentinels, so the checks in __init__ must not run.
     node = object.__new__(cls)
     for name, value in fields:
-        object.__setattr__(node, name, _unwrap(value))
+        object.__setattr__(node, name, _unwrap(value) if callable(value) else value)
     return node
 
 
@@ -125,8 +125,8 @@ class Node:
         keys = [jax.tree_util.GetAttrKey(name) for name in children]
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            values = [_wrap(getattr(node, name), code[name]) for name in children]
-            return values, tuple(getattr(node, name) for name in fixed)
+            values = [_wrap(v, code[name]) if callable(v := getattr(node, name)) else v for name in children]
+            return values, tuple([getattr(node, name) for name in fixed])
 
         def flatten_with_keys(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
             values, structure = flatten(node)

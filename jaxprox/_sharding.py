@@ -15,7 +15,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec, auto_axes, resh
 
 from jaxprox._checks import is_traced
 from jaxprox._compilation._cache import stage
-from jaxprox._compilation._programs import Build
+from jaxprox._compilation._layout import Arguments
 from jaxprox._pytree import PyTree
 
 _Arguments = ParamSpec("_Arguments")
@@ -133,7 +133,7 @@ def on_any_mesh(function: Callable[_Arguments, _Result], like: int = 1) -> Calla
         fixed = {"function": function, "options": tuple(options.items()), "like": like}
 
         def automatic() -> Any:
-            return stage(_automatically, args, fixed, lambda *_: Build(keep_unused=True))()
+            return stage(_automatically, Arguments.of(*args), fixed)()
 
         return placed_like(either_way(automatic, lambda: function(*args, **options)), args[like])
 

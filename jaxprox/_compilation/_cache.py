@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxprox._compilation._layout import is_numeric, take_apart
-from jaxprox._compilation._programs import Build, Call, Functions, Program, are_equal, ask_about
+from jaxprox._compilation._layout import Arguments
+from jaxprox._compilation._programs import Call, Functions, Program, are_equal, ask_about
 from jaxprox._compilation._reading import Reading, reading_once
 from jaxprox._compilation._recording import can_ask
-from jaxprox._hardware import platform_of, traced_for
+from jaxprox._hardware import traced_for
 from jaxprox._pytree import PyTree
 
 # In equations, of which a solver has 1,000 to 5,000. On a CPU each takes up to one memory mapping, and Linux
@@ -74,32 +74,34 @@ class Staged(NamedTuple):
     shapes: Callable[[], PyTree]
     notes: dict[Any, Any]
 
-    def __call__(self, *first: Any) -> PyTree:
-        """Runs it, with any of its first arrays replaced by others of their types."""
-        return self.run([*first, *self.arrays[len(first) :]])
+    def __call__(self, *last: Any) -> PyTree:
+        """Runs it, with any of its last arrays replaced by others of their types."""
+        return self.run([*self.arrays[: len(self.arrays) - len(last)], *last])
 
 
 def stage(
     function: Callable[..., Any],
-    args: tuple[Any, ...],
+    given: Arguments,
     options: dict[str, Any],
-    build: Callable[[list[Any], str], Build] = lambda arrays, platform: Build(),
+    cpu_options: tuple[tuple[str, Any], ...] = (),
+    donated: range = range(0),
 ) -> Staged:
-    """Finds or traces `function(*args, **options)`. Only the arrays and numbers in `args` are traced."""
-    layout, arrays, functions = take_apart(args, is_numeric)
+    """Finds or traces `function(*given, **options)`, whose options are static.
+
+    `cpu_options` are for the compiler, and the arrays at the positions `donated` give up their buffers.
+    """
+    form, arrays, functions = given
     if jax.config.jax_disable_jit or not can_ask(functions):  # type: ignore[attr-defined]
 
         def directly(arrays: list[Any]) -> PyTree:
-            return function(*layout.fill(arrays, functions), **options)
+            return function(*form.fill(arrays, functions), **options)
 
         return Staged(arrays, directly, functools.partial(jax.eval_shape, directly, arrays), {})
 
-    platform, avals = platform_of(arrays), tuple(map(jax.typeof, arrays))
-    settings = _nothing.trace().jaxpr, platform
-    call = Call(function, tuple(options.items()), build(arrays, platform), layout, avals, settings)
+    call = Call(function, tuple(options.items()), cpu_options, donated, form, _nothing.trace().jaxpr)
     with reading_once():
         if (found := _cache.find(call, functions)) is None:
-            with traced_for(platform):
+            with traced_for(form.platform):
                 new = Program(call, functions)
             new = _cache.add(new) if new.repeatable else new
             found = new, [ask_about(entry, functions) for entry in new.answers]
@@ -115,4 +117,4 @@ def stage(
 
 def cached(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.jit` for arguments that may hold a user's functions. Its keywords are static."""
-    return functools.wraps(function)(lambda *args, **options: stage(function, args, options)())
+    return functools.wraps(function)(lambda *args, **options: stage(function, Arguments.of(*args), options)())

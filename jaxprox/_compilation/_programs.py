@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxprox._compilation._layout import Layout, is_numeric, take_apart
+from jaxprox._compilation._layout import Form, is_numeric, take_apart
 from jaxprox._compilation._reading import Reading
 from jaxprox._compilation._recording import Entry, Recording, StandIn, ask, recorded_by
 from jaxprox._tracing import bodies
@@ -18,22 +18,14 @@ _LEAST_SIZE = 20
 Functions = Sequence[Callable[..., Any]]
 
 
-class Build(NamedTuple):
-    """Options of `jax.jit`. The last `donated` arrays give up their buffers."""
-
-    keep_unused: bool = False
-    compiler_options: tuple[tuple[str, Any], ...] = ()
-    donated: int = 0
-
-
 class Call(NamedTuple):
     """All of a call but the values of its arrays and its users' functions."""
 
     function: Callable[..., Any]
     options: tuple[tuple[str, Any], ...]
-    build: Build
-    layout: Layout
-    avals: tuple[Any, ...]
+    cpu_options: tuple[tuple[str, Any], ...]
+    donated: range
+    form: Form
     settings: Any
 
     @property
@@ -60,7 +52,7 @@ class Program:
         call = self.call
 
         def body(*arrays: Any) -> list[Any]:
-            result = call.function(*call.layout.fill(arrays, recording.stand_ins), **dict(call.options))
+            result = call.function(*call.form.fill(arrays, recording.stand_ins), **dict(call.options))
             self.result, computed, returned = take_apart(result, is_numeric)
             self.returned = [f.position if isinstance(f, StandIn) else f for f in returned]
             return computed
@@ -68,7 +60,7 @@ class Program:
         body.__name__ = call.name
         try:
             with recorded_by(recording):
-                closed = jax.make_jaxpr(jax.jit(body))(*call.avals)
+                closed = jax.make_jaxpr(jax.jit(body))(*call.form.avals)
             readings, self.repeatable = recording.readings, recording.repeatable
         finally:
             recording.close()
@@ -120,18 +112,20 @@ def _size(jaxpr: Any, seen: set[int]) -> int:
 
 
 def _compile(call: Call, jaxpr: Any, constants: list[Any]) -> Callable[..., list[Any]]:
-    def run(kept: list[Any], donated: list[Any], values: list[Any]) -> list[Any]:
+    def run(before: list[Any], donated: list[Any], after: list[Any], values: list[Any]) -> list[Any]:
         holes = iter(values)
         return jax.core.eval_jaxpr(
-            jaxpr, [next(holes) if c is None else c for c in constants], *kept, *donated
+            jaxpr, [next(holes) if c is None else c for c in constants], *before, *donated, *after
         )
 
-    run.__name__, build, first = call.name, call.build, len(call.avals) - call.build.donated
+    run.__name__, first, end = call.name, call.donated.start, call.donated.stop
+    flags = dict(call.cpu_options) if call.form.platform == "cpu" else {}
     jitted = jax.jit(
         run,
-        donate_argnums=(1,) if build.donated else (),
-        keep_unused=build.keep_unused,
-        inline=not build.compiler_options,
-        compiler_options=dict(build.compiler_options) or None,
+        donate_argnums=(1,) if call.donated else (),
+        # An array that the program does not read may be the only one that names the mesh's devices.
+        keep_unused=any(aval.sharding.mesh.explicit_axes for aval in call.form.avals),
+        inline=not flags,
+        compiler_options=flags or None,
     )
-    return lambda arrays, values: jitted(arrays[:first], arrays[first:], values)
+    return lambda arrays, values: jitted(arrays[:first], arrays[first:end], arrays[end:], values)

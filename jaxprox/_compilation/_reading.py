@@ -21,7 +21,7 @@ class Reading(NamedTuple):
 
     Attributes:
         result: The layout of what it returns.
-        returned_functions: How many functions are in that.
+        returned: For each function in that, its position among those that it was given, or `None`.
         error: What it raised instead, if anything.
     """
 
@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     values: Sequence[Any] = ()
     jaxpr: Any = None
     result: Any = None
-    returned_functions: int = 0
+    returned: tuple[int | None, ...] = ()
     error: Exception | None = None
 
 
@@ -108,7 +108,8 @@ def _trace(question: Question, functions: Sequence[Callable[..., Any]]) -> Readi
     def users_function(*arrays: Any) -> list[Any]:
         function, args, kwargs = question.layout.fill(arrays, functions)
         result, computed, returned = take_apart(function(*args, **kwargs), is_computed)
-        found.append((result, len(returned)))
+        given = {Function(one): position for position, one in enumerate(functions)}
+        found.append((result, tuple(given.get(Function(one)) for one in returned)))
         return computed
 
     jaxpr, values = lifted(jax.make_jaxpr(users_function)(*question.avals))

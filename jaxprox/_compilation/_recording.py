@@ -118,7 +118,10 @@ def read(function: Callable[..., _Result], /, *args: Any, **kwargs: Any) -> _Res
     reading = recording.ask(Question.here(layout, arrays), functions)
     if reading.error is not None:
         raise reading.error
-    returned = [_Returned(function, (args, kwargs), i) for i in range(reading.returned_functions)]
+    returned = [
+        _Returned(function, (args, kwargs), index) if given is None else functions[given]
+        for index, given in enumerate(reading.returned)
+    ]
     return reading.result.fill(jax.core.eval_jaxpr(reading.jaxpr, [], *reading.values, *arrays), returned)
 
 

@@ -55,6 +55,13 @@ class Run(NamedTuple):
         """`live`, with the large arrays."""
         return jax.tree.map(lambda kept, live: kept if live is None else live, self.kept, self.live)
 
+    def paused(self) -> "Run":
+        """A trial that runs by itself, without `live`: that equals `kept` for as long as it goes on."""
+        return self._replace(live=None)  # type: ignore[arg-type]
+
+    def unpaused(self) -> "Run":
+        return self if self.live is not None else self._replace(live=_without_large(self.kept))
+
 
 def _without_large(point: Point) -> Point:
     return jax.tree.map(lambda leaf: None if jnp.size(leaf) >= _LARGE_LEAF else leaf, point)

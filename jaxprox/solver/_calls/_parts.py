@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxprox._compilation._layout import Arguments
 from jaxprox._compiled import Effort, compiled, staged
 from jaxprox._numerics import either, round_up
 from jaxprox._pytree import PyTree, replace
@@ -28,6 +29,7 @@ _SPARE_NUMBERS = 2**15
 _MOST_ROUNDS, _MOST_NUMBERS = 4096, 2**24
 # How fast calls may lengthen. A bar should move from the start.
 _GROWTH, _GROWTH_WITH_BAR = 64, 4
+_NO_SPAN = np.zeros(2, np.int32)
 
 
 class _Part(NamedTuple):
@@ -40,16 +42,20 @@ class _Part(NamedTuple):
     result: Result | None
 
 
+def _carried(run: Run, trials: Trials) -> Run:
+    return run if trials.side_by_side else run.paused()
+
+
 def _begin(job: Job, params: PyTree, origin: Any, *, trials: Trials) -> Run:
-    return trials.map(lambda job, start: opened(job, start)[1], job, per_trial(params, origin, trials))
+    return trials.map(lambda *own: _carried(opened(*own)[1], trials), job, per_trial(params, origin, trials))
 
 
 def _go_on(
-    span: jax.Array,
     job: Job,
     params: PyTree,
     origin: Any,
     run: Run,
+    span: jax.Array,
     *,
     length: int,
     trials: Trials,
@@ -62,12 +68,12 @@ def _go_on(
         (job, span), (start, run) = common, own
         if start is not None:
             job, first = opened(job, start)
-            run = either(span[0] == 0, first, run)
-        run, rows, done = advance(job, run, span[0], span[1], length)
+            run = either(span[0] == 0, _carried(first, trials), run)
+        run, rows, done = advance(job, run.unpaused(), span[0], span[1], length)
         # The caller reads as many rows as the longest trial has.
         rows = rows if trials.number is None else filled(rows, run, done)
         other = job.engine.leaves_branch(run.current.params)
-        return _Part(run, rows, done, other, finish(job, run, {}) if alone else None)
+        return _Part(_carried(run, trials), rows, done, other, finish(job, run, {}) if alone else None)
 
     if not trials.side_by_side:
         return trials.map(trial, (job, span), (per_trial(params, origin, trials) if alone else None, run))
@@ -94,75 +100,73 @@ class _Series:
         self.axis = 0 if trials.number is None else 1
         self.equal = () if self.earlier is None else trials.equal_counters(origin)
         self.histories: list[dict[str, Any]] = []
+        self.part: Any = None
         self.notes: dict[Any, Any] = {}
         self.done, self.going = 0, True
 
     def begin(self, epochs: int) -> None:
         """Finds the first `run`. If one program can do everything, that is a blank which it will not read."""
-        begin = staged(_begin, self.job, self.params, self.origin, trials=self.trials, effort=self.effort)
-        homes = {leaf.sharding for leaf in begin.arrays if isinstance(leaf, jax.Array) and leaf.committed}
+        self.fixed = Arguments.of(self.job, self.params, self.origin)
+        begin = staged(_begin, self.fixed, self.effort, trials=self.trials)
+        homes = {leaf.sharding for leaf in begin.arrays if getattr(leaf, "committed", False)}
         spread = self.trials.devices is not None or not jax.sharding.get_abstract_mesh().empty
         spread |= not all(isinstance(home, jax.sharding.SingleDeviceSharding) for home in homes)
-        self.alone = not (self.huge or spread)
-        if not self.alone:
-            self.run = begin()
-        elif (blank := begin.notes.get(home := next(iter(homes), None))) is not None:
-            self.run = blank
-        else:
-            zeros = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), begin.shapes())
-            self.run = jax.device_put(zeros, home)
-            if _count(zeros) <= _SPARE_NUMBERS:
-                begin.notes[home] = self.run
+        self.alone, home = not (self.huge or spread), next(iter(homes), None)
+        if (known := begin.notes.get(home) if self.alone else None) is None:
+            if self.alone:
+                run = jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), begin.shapes()), home)
+            else:
+                run = begin()
+            known = Arguments.of(run, _NO_SPAN), max(_count(run.row), 2)
+            if self.alone and _count(run) <= _SPARE_NUMBERS and not known[0].functions:
+                begin.notes[home] = known
+        self.carried: Arguments = known[0]
+        row = known[1]
         # The compiler may place a call's results otherwise, and the next call would then compile again.
-        self.placement = jax.tree.map(lambda leaf: leaf.sharding, self.run) if spread else None
-        row = max(_count(self.run.row), 2)
-        rounds = min(round_up(epochs + 1, 4), _MOST_ROUNDS, _MOST_NUMBERS // row)
-        self.length = max(_SPARE_NUMBERS // row, rounds, 1)
+        self.placement = [leaf.sharding for leaf in self.carried.arrays[:-1]] if spread else None
+        rounds = max(_SPARE_NUMBERS // row, min(round_up(epochs + 1, 4), _MOST_NUMBERS // row), 1)
+        self.length = min(rounds, _MOST_ROUNDS)
 
     def go_on(self, epochs: int, watched: bool) -> None:
         """Makes one call, at its program's latest pace unless the run is `watched` on a bar."""
-        call = staged(
-            _go_on,
-            np.zeros(2, np.int32),
-            self.job,
-            self.params,
-            self.origin,
-            self.run if self.placement is None else jax.device_put(self.run, self.placement),
-            length=self.length,
-            trials=self.trials,
-            equal=self.equal,
-            alone=self.alone,
-            effort=self.effort,
-            donated=len(jax.tree.leaves(self.run)) if self.huge else 0,
-        )
+        if self.part is not None:
+            leaves, structure = jax.tree.flatten(self.part.run)
+            leaves = leaves if self.placement is None else jax.device_put(leaves, self.placement)
+            self.carried = Arguments.of(jax.tree.unflatten(structure, leaves), _NO_SPAN)
+        given = self.fixed.then(self.carried)
+        donated = range(len(self.fixed.arrays), len(given.arrays) - 1) if self.huge else range(0)
+        options = {"length": self.length, "trials": self.trials, "equal": self.equal, "alone": self.alone}
+        call = staged(_go_on, given, self.effort, donated, **options)
+
         notes, growth = (self.notes, _GROWTH_WITH_BAR) if watched else (call.notes, _GROWTH)
+        pace = notes.get("pace", Pace())
         # Several processes must all make the same calls, whatever their clocks say.
-        pace = notes.get("pace", Pace()) if jax.process_count() == 1 else Pace()
-        pace = pace if self.done or pace.rounds else Pace()
+        pace = pace if (self.done or pace.rounds) and jax.process_count() == 1 else Pace()
         rounds, started = min(pace.rounds, self.length, epochs + 1 - self.done), time.perf_counter()
         with holding_interrupt():
             part = call(np.array([self.done, self.done + rounds - 1], np.int32))
             count = int(np.asarray(part.done).max())
             notes["pace"] = pace.after(count, time.perf_counter() - started, growth)
-            rows = jax.tree.map(lambda leaf: np.asarray(leaf).take(np.arange(count), self.axis), part.rows)
-            self.run, self.finished, self.done = part.run, part.result, self.done + count
-            self.histories.append(rows)
-        self.going = bool(np.any(np.asarray(self.run.status) == Status.MAX_EPOCHS.value))
+            done = np.s_[:, :count] if self.axis else np.s_[:count]
+            self.histories.append(jax.tree.map(lambda leaf: np.asarray(leaf)[done].copy(), part.rows))
+            self.part, self.done = part, self.done + count
+        self.going = Status.MAX_EPOCHS.value in np.asarray(part.run.status)
         if part.other is not None and int(part.other) >= 0:
             self.job = replace(self.job, engine=replace(self.job.engine, branch=int(part.other)))
+            self.fixed = Arguments.of(self.job, self.params, self.origin)
 
     def result(self, padding: int) -> Result:
         """The result so far, with its last row repeated `padding` times."""
 
         def join(*pieces: np.ndarray) -> np.ndarray:
-            rows = np.concatenate(pieces, self.axis)
-            return np.concatenate([rows, rows.take([-1], self.axis).repeat(padding, self.axis)], self.axis)
+            spare = np.concatenate(pieces[-2:], self.axis).take([-1], self.axis).repeat(padding, self.axis)
+            return np.concatenate([*pieces, spare], self.axis)
 
         history = jax.tree.map(join, *self.histories)
         if self.earlier is not None:
             earlier = jax.device_get((self.earlier.history, self.earlier.epochs))
             history = joined(np, earlier[0], np.asarray(earlier[1]), history)
-        result = self.finished or _end(self.job, self.params, self.run, trials=self.trials)
+        result = self.part.result or _end(self.job, self.params, self.part.run, trials=self.trials)
         home = result.status.sharding if result.status.committed else None
         return replace(result, history=jax.device_put(history, home))
 
@@ -170,7 +174,7 @@ class _Series:
         """The median over trials of each scalar metric."""
         return {
             str(name): f"{np.median(np.real(np.asarray(value)).astype(float)):.4g}"
-            for name, value in self.run.row.items()
+            for name, value in self.part.run.row.items()
             if getattr(value, "ndim", None) == self.axis
         }
 
@@ -194,7 +198,7 @@ def in_parts(
                     bar.update(series.done - 1 - bar.n)
         except KeyboardInterrupt as interrupt:
             # A second Ctrl-C may have cut short a call that had taken over the run's arrays.
-            if series.done and not series.run.status.is_deleted():
+            if series.done and not series.part.run.status.is_deleted():
                 interrupt.result = series.result(0)  # type: ignore[attr-defined]
                 interrupt.add_note(
                     "The finished epochs are in this exception's `result`; pass it as `resume`."
