@@ -74,8 +74,8 @@ def regularization_path(
         problem: A problem with no regulariser: a `linear_model`, a `composite`, or any with a smooth loss.
         params: The starting point, such as zeros.
         regularizer: A function from a strength to a regulariser: `jaxprox.prox.L1`, or
-            `lambda strength: jaxprox.prox.GroupL2(strength, axis=1)`. A new function compiles anew. The
-            intercept of a `linear_model` stays free.
+            `lambda strength: jaxprox.prox.GroupL2(strength, axis=1)`. The intercept of a `linear_model`
+            stays free.
         strengths: A vector, best in falling order. Or how many to space evenly in the logarithm, from
             `max_strength` down.
         ratio: The last of those over the first.

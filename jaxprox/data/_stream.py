@@ -14,7 +14,6 @@ class Stream(Node):
 
     Args:
         sample: `sample(key, batch_size)` returns a batch of fresh examples, using JAX's random functions.
-            Wrap it in `jax.tree_util.Partial` to give it arrays that can change without recompiling.
             `solve` may cut one draw into many batches, so an example must not depend on its place.
         epoch_size: How many examples count as an epoch. It is rounded up to whole batches.
         evaluation_size: The size of the one fixed sample on which the objective and the measures are

@@ -36,7 +36,7 @@ def _shaped_like(name: str, result: PyTree, x: PyTree) -> PyTree:
 class Custom(Operator):
     """A regulariser from your own value and prox.
 
-    To trace or differentiate their numbers, bind them with `jax.tree_util.Partial`.
+    Numbers that are bound to them with `jax.tree_util.Partial` become leaves of the regulariser.
 
     Args:
         value_fn: `value_fn(x)` gives `phi(x)`.
@@ -95,8 +95,8 @@ class Projection(Set):
     A point is a member if the projection moves it by no more than rounding.
 
     Args:
-        projection_fn: `projection_fn(x)` gives a nearest point of the set. To trace or differentiate its
-            other arguments, bind them with `jax.tree_util.Partial`.
+        projection_fn: `projection_fn(x)` gives a nearest point of the set. Other arguments that are
+            bound with `jax.tree_util.Partial` become leaves of the regulariser.
         convex: Whether the set is convex.
 
     Examples:
