@@ -124,7 +124,7 @@ def _compile(call: Call, jaxpr: Any, constants: list[Any]) -> Callable[..., list
         run,
         donate_argnums=(1,) if call.donated else (),
         # An array that the program does not read may be the only one that names the mesh's devices.
-        keep_unused=any(aval.sharding.mesh.explicit_axes for aval in call.form.avals),
+        keep_unused=not all(aval.sharding.mesh.empty for aval in call.form.avals),
         inline=not flags,
         compiler_options=flags or None,
     )

@@ -123,7 +123,8 @@ class _Series:
         self.carried: Arguments = known[0]
         row = known[1]
         # The compiler may place a call's results otherwise, and the next call would then compile again.
-        self.placement = [leaf.sharding for leaf in self.carried.arrays[:-1]] if spread else None
+        first = self.carried.arrays[:-1]
+        self.placement = [a.sharding if a.committed else None for a in first] if spread else None
         rounds = max(_SPARE_NUMBERS // row, min(round_up(epochs + 1, 4), _MOST_NUMBERS // row), 1)
         self.length = min(rounds, _MOST_ROUNDS)
 
