@@ -6,8 +6,12 @@ under a kilobyte, and it marks such loops with an attribute. Setting that attrib
 bodies several times as fast. The attribute is not a documented interface, so it is set only on the released
 versions that need it, only for operations known to compile that way, and never under `vmap` or `grad`.
 Everywhere else the loop is an ordinary one with the same results.
+
+A kernel of jaxlib 0.11.1 rewrites a whole array to change one entry, which makes a sweep quadratic. There a
+loop that writes into a long array is kept out of all kernels, also of those that XLA would make by itself.
 """
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -15,11 +19,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 
 from jaxprox._hardware import platform_of
 from jaxprox._tracing import bodies, partial_jvp, trace_needed
 
-_NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 11)
+_NEEDS_HINT = (0, 10) <= jax.__version_info__ < (0, 12)
+_REWRITES_ARRAYS = jaxlib.version.__version_info__ == (0, 11, 1)
+# Rewriting an array of this many elements takes about as long as a write outside a kernel.
+_LONG = 512
 
 MAX_ELEMENTS = 4000
 """From 4,096 elements XLA hands reductions and products to a library that a kernel cannot call."""
@@ -97,6 +105,28 @@ def _is_matrix_product(equation: Any) -> bool:
     return bool(batched[0]) or min(free) > 1
 
 
+def _writes_into_long_array(jaxpr: Any) -> bool:
+    for equation in jaxpr.eqns:
+        if equation.primitive.name == "dynamic_update_slice" and equation.outvars[0].aval.size > _LONG:
+            return True
+        if equation.primitive.name == "scan":
+            # The outputs that a scan stacks have one axis more than those of its body.
+            pairs = zip(equation.outvars, next(bodies(equation)).outvars, strict=True)
+            if any(whole.aval.ndim > part.aval.ndim and whole.aval.size > _LONG for whole, part in pairs):
+                return True
+        if any(map(_writes_into_long_array, bodies(equation))):
+            return True
+    return False
+
+
+def _update_by_scatter(array: jax.Array, update: jax.Array, *start: jax.Array) -> jax.Array:
+    """`dynamic_update_slice` as a scatter, which XLA keeps out of kernels. It would undo a single write."""
+    axes = tuple(range(array.ndim))
+    numbers = jax.lax.ScatterDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
+    twice = [jax.lax.broadcast(one, (2,)) for one in (jnp.stack(start), update)]
+    return jax.lax.scatter(array, *twice, numbers, mode="clip")
+
+
 def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """Returns `function(*args)`, compiled as one kernel where that is possible."""
     if not _NEEDS_HINT:
@@ -124,7 +154,18 @@ def _primitive() -> Any:
         outputs = jax.jit(functools.partial(_evaluate, program=program))(*hidden)
         return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
+    def with_scatters(context: Any) -> Any:
+        # A rule for lowering also reaches the writes with which a scan stacks its outputs.
+        module = context.module_context
+        rule = jax.lax.dynamic_update_slice_p, mlir.lower_fun(_update_by_scatter, multiple_results=False)
+        rules = (*(module.lowering_parameters.override_lowering_rules or ()), rule)
+        parameters = dataclasses.replace(module.lowering_parameters, override_lowering_rules=rules)
+        own = module.replace(lowering_parameters=parameters, lowering_cache={}, cached_primitive_lowerings={})
+        return context.replace(module_context=own)
+
     def lower_for_cpu(context: Any, *inputs: Any, program: Any) -> Any:
+        if _REWRITES_ARRAYS and _writes_into_long_array(program):
+            return mlir.lower_fun(_evaluate)(with_scatters(context), *inputs, program=program)
         # A kernel cannot talk to other devices, so it needs one device, or one device's part of a shard_map.
         axes = context.module_context.axis_context
         manual = hasattr(axes, "manual_axes") and set(axes.manual_axes) == set(axes.mesh.axis_names)
