@@ -60,7 +60,7 @@ def execute(path, options):
     notebook = nbformat.read(path, as_version=4)
     if options.set:
         override(notebook, options.set)
-    resources = {"metadata": {"path": str(path.parent)}}
+    resources = {"metadata": {"path": str(options.folder or path.parent)}}
     client = EchoingClient(notebook, timeout=None, startup_timeout=300, resources=resources)
     try:
         client.execute(env=os.environ | {"JAXPROX_SIZE": options.size})
@@ -82,6 +82,7 @@ def main(arguments=None):
     parser.add_argument(
         "--set", action="append", metavar="NAME=VALUE", help="overrides a setting; VALUE is Python"
     )
+    parser.add_argument("--folder", type=pathlib.Path, help="the working folder; default: the notebook's")
     parser.add_argument("--images", type=pathlib.Path, help="a folder for the tagged pictures")
     parser.add_argument("--output", type=pathlib.Path, default=FOLDER.parent / "build" / "notebooks")
     options = parser.parse_args(arguments)
