@@ -5,8 +5,8 @@ import collections
 import pytest
 
 SHARES = 6
-# Each of these cases is another program for XLA, whose versions differ in what they can compile.
-WHOLE = ("tests/test_kernel.py",)
+# Every case of these depends on how a version of JAX traces or compiles.
+WHOLE = ("tests/cache/", "tests/test_kernel.py")
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:

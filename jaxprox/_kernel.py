@@ -47,7 +47,10 @@ _DTYPES = tuple(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "
 
 
 def has_fast_loops(arrays: Any = None) -> bool:
-    """Whether a loop over single numbers of these arrays runs at about the speed of C."""
+    """Whether a loop over single numbers of these arrays runs at about the speed of C.
+
+    On jaxlib 0.11.1 it is several times slower if it writes into a long array, but still worth choosing.
+    """
     return platform_of(arrays) == "cpu" and (_NEEDS_HINT or jax.__version_info__ >= (0, 12))
 
 
@@ -123,8 +126,8 @@ def _update_by_scatter(array: jax.Array, update: jax.Array, *start: jax.Array) -
     """`dynamic_update_slice` as a scatter, which XLA keeps out of kernels. It would undo a single write."""
     axes = tuple(range(array.ndim))
     numbers = jax.lax.ScatterDimensionNumbers(tuple(axis + 1 for axis in axes), (), axes)
-    twice = [jax.lax.broadcast(one, (2,)) for one in (jnp.stack(start), update)]
-    return jax.lax.scatter(array, *twice, numbers, mode="clip")
+    starts, updates = (jax.lax.broadcast(one, (2,)) for one in (jnp.stack(start), update))
+    return jax.lax.scatter(array, starts, updates, numbers, mode="clip")
 
 
 def as_kernel(function: Callable[..., Any], *args: Any) -> Any:
