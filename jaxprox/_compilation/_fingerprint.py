@@ -25,11 +25,11 @@ _CONTEXT = "compute_type", "threefry_partitionable", "cur_abstract_mesh", "xla_m
 _PLAIN = frozenset({int, bool, str, type(None)})
 
 # JAX reuses the jaxprs of its own functions, and a tuple is at once equal to itself.
-_known: weakref.WeakKeyDictionary[Any, dict[int, Any]] = weakref.WeakKeyDictionary()
+_known: weakref.WeakKeyDictionary[Any, dict[Any, Any]] = weakref.WeakKeyDictionary()
 
 
-def fingerprint(jaxpr: Any, orders: int = _RULE_ORDERS) -> Any:
-    """The fingerprint of an open jaxpr, and of that many orders of its custom derivatives."""
+def fingerprint(jaxpr: Any, within: tuple[str, ...] = ()) -> Any:
+    """The fingerprint of an open jaxpr, which lies `within` the derivative rules of these functions."""
     numbers: dict[Var, int] = {}
 
     def define(variable: Var) -> Any:
@@ -43,28 +43,31 @@ def fingerprint(jaxpr: Any, orders: int = _RULE_ORDERS) -> Any:
     for equation in jaxpr.eqns:
         operands, context = [*map(use, equation.invars)], [getattr(equation.ctx, n, None) for n in _CONTEXT]
         results = [*map(define, equation.outvars)]
-        parts.append([equation.primitive, operands, _parameters(equation, jaxpr, orders), context, results])
+        parts.append([equation.primitive, operands, _parameters(equation, jaxpr, within), context, results])
     return parts, [*map(use, jaxpr.outvars)]
 
 
-def _parameters(equation: Any, home: Any, orders: int) -> Any:
+def _parameters(equation: Any, home: Any, within: tuple[str, ...]) -> Any:
     if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
-        call = _describe(equation.params["call_jaxpr"], orders)
-        return call, orders and _derivative(equation, home, orders - 1)
-    return {name: _describe(value, orders) for name, value in equation.params.items()}
+        body = equation.params["call_jaxpr"]
+        name = getattr(body, "jaxpr", body).debug_info.func_src_info
+        # A rule usually calls its own function, whose derivative is then known already.
+        known = name in within or len(within) == _RULE_ORDERS
+        return _describe(body, within), known or _derivative(equation, home, (*within, name))
+    return {name: _describe(value, within) for name, value in equation.params.items()}
 
 
-def _describe(value: Any, orders: int) -> Any:
+def _describe(value: Any, within: tuple[str, ...]) -> Any:
     if type(value) in _PLAIN:
         return value
     if isinstance(value, tuple | list):
-        return [_describe(item, orders) for item in value]
+        return [_describe(item, within) for item in value]
     if hasattr(value, "eqns"):
         known = _known.setdefault(value, {})
-        if orders not in known:
+        if within not in known:
             constants = [*map(_content, getattr(value, "consts", ()))]
-            known[orders] = constants, fingerprint(getattr(value, "jaxpr", value), orders)
-        return known[orders]
+            known[within] = constants, fingerprint(getattr(value, "jaxpr", value), within)
+        return known[within]
     if isinstance(value, float | complex | np.ndarray | np.generic | jax.Array):
         return _content(value)
     return _Code(value) if callable(value) else value
@@ -82,7 +85,7 @@ def _content(array: Any) -> Any:
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-def _derivative(equation: Any, home: Any, orders: int) -> Any:
+def _derivative(equation: Any, home: Any, within: tuple[str, ...]) -> Any:
     """The fingerprint of the derivative of one equation that has a custom rule."""
     inputs, results = ([Var(v.aval) for v in side] for side in (equation.invars, equation.outvars))
     alone = home.replace(
@@ -110,7 +113,7 @@ def _derivative(equation: Any, home: Any, orders: int) -> Any:
         closed = jax.make_jaxpr(derivative)(*(variable.aval for variable in inputs))
     except Exception as error:  # a rule that nothing uses need not work
         return type(error)
-    return _describe(closed, orders)
+    return _describe(closed, within)
 
 
 class _Same:
