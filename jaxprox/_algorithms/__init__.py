@@ -1,0 +1,1 @@
+"""Textbook routines on plain functions and vectors. They know nothing of problems or regularisers."""

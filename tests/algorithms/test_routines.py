@@ -1,0 +1,67 @@
+"""The textbook routines against NumPy and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxprox._algorithms import _banded
+from jaxprox._algorithms._conjugate_gradients import conjugate_gradients
+from jaxprox._algorithms._equilibration import column_scales, diagonal_size
+from jaxprox._algorithms._line_search import line_minimum
+from jaxprox._algorithms._matrix import Matrix, stored
+
+pytestmark = pytest.mark.usefixtures("x64")
+SQUARE, VECTOR = np.random.default_rng(0).normal(size=(12, 12)), np.cos(np.arange(12.0))
+
+
+def test_conjugate_gradients_solve_a_definite_system_and_notice_another():
+    def solve(matrix):
+        return conjugate_gradients(lambda v: matrix @ v, lambda v: v / 3, jnp.asarray(VECTOR), 1e-12, 50)
+
+    matrix = SQUARE @ SQUARE.T + np.eye(12)
+    solution, definite = solve(matrix)
+    assert_allclose(solution, np.linalg.solve(matrix, VECTOR), atol=1e-10)
+    assert definite and not solve(matrix - 5 * np.eye(12))[1]
+
+
+def test_a_banded_matrix_is_found_from_products_and_solved():
+    lower = np.triu(np.tril(SQUARE), -3)
+    matrix = lower @ lower.T + np.eye(12)
+
+    @jax.jit
+    def run(vector):
+        band = _banded.band_of(lambda v: matrix @ v, vector, 3)
+        return _banded.band_times(band, vector), _banded.solve(_banded.factorise(band), vector)
+
+    assert_allclose(run(VECTOR), [matrix @ VECTOR, np.linalg.solve(matrix, VECTOR)], atol=1e-12)
+
+
+def test_a_line_search_ends_just_beyond_a_sharp_kink_or_at_a_whole_step():
+    @jax.jit
+    def search(kink):
+        return line_minimum(
+            lambda t: (1e12 * jnp.maximum(t - kink, 0) - 1, t), jnp.float64(-1), jnp.float64(0)
+        )
+
+    for kink in 1e-9, 0.3:
+        length, extra = search(kink)
+        assert length == extra and length - kink == pytest.approx(1e-12, rel=0.011)
+    assert search(2.0)[0] == 1
+
+
+def test_scales_follow_the_units_of_the_columns():
+    units = np.geomspace(1e-6, 1e6, 12)
+    scales = jax.jit(lambda entries, guess: column_scales(Matrix.of(entries), guess, jnp.ones(12)))
+    assert_allclose(
+        scales(units[::-1, None] * SQUARE * units, 1 / units) * units, scales(SQUARE, np.ones(12))
+    )
+    diagonal = Matrix(lambda v: units * v, lambda v: units * v)
+    assert_allclose(diagonal_size(diagonal, jnp.asarray(units)), units)
+
+
+def test_a_matrix_is_stored_in_parts_and_its_rows_are_measured_without_it():
+    assert_allclose(stored(lambda v: SQUARE[:7] @ v, jnp.asarray(VECTOR), 5).entries, SQUARE[:7])
+    lengths = Matrix(lambda v: SQUARE @ v, lambda v: v @ SQUARE).row_lengths(jnp.asarray(VECTOR))
+    assert np.all(np.abs(np.log(lengths / np.linalg.norm(SQUARE * VECTOR, axis=1))) < np.log(4))
