@@ -29,12 +29,14 @@ from jaxprox._numerics import (
     length,
     ratio,
     scaled,
+    select,
     subtract,
     total,
 )
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import scale_derivative, with_value
 from jaxprox.prox._core._portable import portable
+from jaxprox.prox._elementwise import Zero
 from jaxprox.prox._routines._dykstra import default_accuracy, repeat, with_derivatives
 from jaxprox.prox._sums._pieces import Split
 from jaxprox.prox._sums._term import leeway, rough_slopes, shift
@@ -46,6 +48,8 @@ _BLOCK = 10
 _PATIENCE = 1000
 # From this many entries a problem is large, and opens with at most that many primal-dual steps.
 _LARGE, _OPENING = 4096, 1000
+# A mean that is this many times the spread about it would cost the iteration a digit.
+_DOMINANT = 8
 
 Pulls = list[PyTree]
 
@@ -136,6 +140,8 @@ def dual_prox(
     parts: Split, x: PyTree, step: jax.Array, tolerance: Scalar | None, *, limit: int
 ) -> tuple[PyTree, jax.Array]:
     """The prox at `x`, which is in its working dtypes, and whether it reached the tolerance."""
+    level = _level(*lax.stop_gradient((parts, x)))
+    x = subtract(x, level)
     terms, at = lax.stop_gradient((parts.terms, x))
     dual = _Dual(parts, x, step, [scaled(as_real(len(terms), x), term.stiffness(at)) for term in terms])
     accuracy = lax.stop_gradient(as_real(default_accuracy(x) / 16 if tolerance is None else tolerance, x))
@@ -176,6 +182,23 @@ def dual_prox(
     known = jnp.where(reached, 1, jnp.nan)
 
     def attach(smooth: jax.Array, exact: jax.Array) -> jax.Array:
+        # A NaN in `x` ends the iteration at once, and so spoils the entries that it has not reached too.
+        exact = jnp.where(jnp.isnan(found), jnp.nan, exact)
         return scale_derivative(with_value(smooth, exact), known.astype(exact.dtype))
 
-    return jax.tree.map(attach, dual.point(pulls), y), reached | jnp.isnan(found)
+    return add_scaled(jax.tree.map(attach, dual.point(pulls), y), 1, level), reached | jnp.isnan(found)
+
+
+def _level(parts: Split, x: PyTree) -> PyTree:
+    """Each leaf's mean if nothing sees it, as differences do not, and else 0.
+
+    The iteration's rounding errors grow with the size of `x`, so it works on what is left without that.
+    """
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((), leaf.dtype), x)
+    if not isinstance(parts.base, Zero):
+        return zeros
+    means = jax.tree.map(jnp.mean, x)
+    flat, origin = (jax.tree.map(jnp.full_like, x, values) for values in (means, zeros))
+    changes = [subtract(term.residuals(flat), term.residuals(origin)) for term in parts.terms]
+    dominates = length(flat) > _DOMINANT * length(subtract(x, flat))
+    return select(dominates & (largest(changes) == 0), means, zeros)
