@@ -91,6 +91,35 @@ def pruned(function: Callable[..., Any], *args: PyTree) -> Any:
     return structure.unflatten(jax.core.eval_jaxpr(program, [], *inputs))
 
 
+def is_affine(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
+    """Whether the derivative of `function` is computed without reading the point."""
+
+    def derivative(point: PyTree, seed: PyTree) -> PyTree:
+        return jax.vjp(function, point)[1](seed)
+
+    program, constants, _ = trace_open(derivative, x, jax.eval_shape(function, x))
+    points = range(len(constants), len(constants) + len(jax.tree.leaves(x)))
+    return not any(_depends(program, [index in points for index in range(len(program.invars))]))
+
+
+def _depends(jaxpr: Any, marks: list[bool]) -> list[bool]:
+    """Which results depend on the marked inputs. Unlike pruning, it knows that `x ** 0` does not."""
+    marked = {variable for variable, mark in zip(jaxpr.invars, marks, strict=True) if mark}
+
+    def among(atoms: Any) -> list[bool]:
+        return [not hasattr(atom, "val") and atom in marked for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, among(equation.invars)
+        if name in ("jit", "pjit"):
+            results = _depends(next(bodies(equation)), inputs)
+        else:
+            constant = name == "integer_pow" and equation.params["y"] == 0
+            results = [any(inputs) and not constant] * len(equation.outvars)
+        marked.update(variable for variable, mark in zip(equation.outvars, results, strict=True) if mark)
+    return among(jaxpr.outvars)
+
+
 def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[..., Any], list[Any]]:
     """`function` with all the arrays that it closes over as a new first argument, and those arrays."""
     jaxpr, constants, structure = trace_open(function, *examples)

@@ -14,7 +14,7 @@ from jaxprox._compiled import Effort, compiled, entry_point
 from jaxprox._engines._base import Engine
 from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._choice import default_engine, has_structure
-from jaxprox._engines.default._multipliers import Multipliers
+from jaxprox._engines.default.lagrangian._engine import AugmentedLagrangian
 from jaxprox._numerics import add_scaled, largest, real_dtype, subtract, widen
 from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace
 from jaxprox._tracing import is_eager
@@ -208,8 +208,8 @@ def _follow(
         if lacks_prox(parts, params):
             # The terms' pull is then in the gradient, and only the base can make zeros.
             family = lambda strength: split(penalty(strength), params).base  # noqa: E731
-        elif parts.terms and isinstance(engine, Multipliers):
-            grads = engine.loss_gradient(null.state)
+        elif parts.terms and isinstance(engine, AugmentedLagrangian):
+            grads = engine.loss_gradient(null.params, null.state)
         # At the threshold itself a loss with kinks has many solutions, not all of them 0.
         # And that of split terms is known only as well as their iterative prox.
         return _threshold(family, null.params, grads) * (1 if problem.smooth and not parts.terms else 1.001)

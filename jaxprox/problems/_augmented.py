@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxprox._numerics import as_real, entrywise, inner, subtract, total
+from jaxprox._numerics import total
 from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._kinked import KinkedLoss
 from jaxprox.problems._problem import Problem
@@ -28,20 +28,6 @@ class _Augmented(KinkedLoss):
         parts = zip(self.terms, self.residuals(params, batch), self.smoothing, self.multipliers, strict=True)
         values = [envelope(term.outer, shift(c, mu, u), mu) for term, c, mu, u in parts]
         return total([self.problem._full_loss(params), *values], params)
-
-    def stiffest(self, centre: PyTree, params: PyTree, batch: None) -> jax.Array:
-        own, changes = (
-            self.problem._kinked,
-            subtract(self.residuals(params, batch), self.residuals(centre, batch)),
-        )
-        smoothed = own is not None and own.smoothing is not None
-        loss = (
-            own.stiffest(centre, params, self.problem.data)
-            if own and smoothed
-            else self.problem._full_loss(params)
-        )
-        pairs = zip(changes, self.smoothing, strict=True)
-        return as_real(loss, params) + total([inner(c, entrywise(mu, c, -1)) / 2 for c, mu in pairs], params)
 
 
 def augmented(

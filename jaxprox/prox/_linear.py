@@ -60,6 +60,9 @@ class _Plane(Set):
         pairs = zip(spread("a", self.a, x), jax.tree.leaves(x), strict=True)
         return ravel([jnp.broadcast_to(a, leaf.shape) for a, leaf in pairs])[0]
 
+    def _height(self, x: PyTree) -> jax.Array:
+        return jnp.sum(self._normal(x) * ravel(x)[0])
+
     def _project(self, x: PyTree) -> PyTree:
         (vector, unravel), normal = ravel(x), self._normal(x)
         size = length(normal)

@@ -28,7 +28,7 @@ from jaxprox.solver._devices import Devices
 from jaxprox.solver._drive import drive
 from jaxprox.solver._jobs import make_job
 from jaxprox.solver._result import Result
-from jaxprox.solver._stored import as_plain_result, with_containers
+from jaxprox.solver._stored import as_plain_result, is_outdated, with_containers
 from jaxprox.solver._trials import Trials
 
 
@@ -133,7 +133,7 @@ def solve(
             links,
         )
     if resume is not None:
-        resume = with_containers(job, params, resume) if stored else resume
+        resume = with_containers(job, params, resume) if stored or is_outdated(job, resume) else resume
         check_resume(job, resume)
     side_by_side = trials is not None and (
         platform_of((problem, params)) != "cpu" or job.engine.prefers_vmap(problem, trials)

@@ -5,8 +5,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
-from jaxprox._compiled import result_shapes
+from jaxprox._compiled import compiled, result_shapes
+from jaxprox._engines.default._staged import Staged
+from jaxprox._engines.default.lagrangian._engine import AugmentedLagrangian
 from jaxprox._pytree import PyTree
 from jaxprox.solver._loop import Job, begin, finish
 from jaxprox.solver._result import Result
@@ -27,13 +30,38 @@ def with_containers(job: Job, params: PyTree, plain: Result) -> Result:
 
     wanted, structure = jax.tree.flatten_with_path(result_shapes(_unplayed, job, params))
     names = [_name(path) for path, _ in wanted]
-    found = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(plain)}
+    found = _by_name(plain)
+    if is_outdated(job, plain):
+        fresh = _by_name({"state": _restarted(job, plain.iterate, trials=np.ndim(plain.status))})
+        found = {name: found.get(name, fresh.get(name)) for name in names if name in found | fresh}
     if found.keys() != set(names):
         raise ValueError(
             f"`resume` lacks {sorted(set(names) - found.keys())} and has {sorted(found.keys() - set(names))} "
             "to spare. Pass the same kind of `params`, `optimizer` and `metrics` as when it was saved."
         )
     return jax.tree.unflatten(structure, [found[name] for name in names])
+
+
+def is_outdated(job: Job, result: Result) -> bool:
+    """Whether version 0.1 stored this for a problem that now has the augmented Lagrangian engine.
+
+    Its multipliers are then found again from its point, which takes a few Newton steps.
+    """
+    engine = job.engine.fine if isinstance(job.engine, Staged) else job.engine
+    old = "state/inner/", "state/fine/inner/"
+    return isinstance(engine, AugmentedLagrangian) and any(name.startswith(old) for name in _by_name(result))
+
+
+@compiled
+def _restarted(job: Job, iterate: PyTree, *, trials: int) -> Any:
+    def state(point: PyTree) -> Any:
+        return job.engine.start(job.problem, point)[1]
+
+    return jax.lax.map(state, iterate) if trials else state(iterate)
+
+
+def _by_name(tree: PyTree) -> dict[str, Any]:
+    return {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
 def _unplayed(job: Job, params: PyTree) -> Result:

@@ -17,15 +17,15 @@ from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
 from jaxprox._engines.default._newton import measure_scales, newton_step
 from jaxprox._engines.default._sample import ANY_SIZE, sample_size
-from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy, runs_away
 from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._engines.default.wide._subsets import in_use, is_divisible, subset_epoch, takes_newton_steps
-from jaxprox._numerics import epsilon, inner, largest, like, real_dtype, subtract, value_and_gradient
-from jaxprox._pytree import PyTree, Scalar, replace, static
+from jaxprox._numerics import inner, largest, like, real_dtype, subtract, value_and_gradient
+from jaxprox._pytree import PyTree, replace, static
 from jaxprox.data._arrays import is_sparse, spread_examples
 from jaxprox.data._columns import IndexedRows, columns_of
 from jaxprox.problems._problem import Problem, scores_of
-from jaxprox.prox._core._regularizer import Regularizer, strict
+from jaxprox.prox._core._regularizer import Regularizer, inside_domain, strict
 
 # Up to this many entries of data and Hessian, optimised code would save a millisecond and cost a second.
 _TINY = 2**14
@@ -68,7 +68,6 @@ class Automatic(Engine):
     Attributes:
         refines: Whether it takes the stopping rule's Newton steps, as it must if it `judges`.
         frame: With `scales` and the `typical` loss, what `prepare` has measured.
-        slack: A decrease that its accelerated epochs need not find before they are settled.
         branch: The number of the only size that is compiled, or `None` for all.
     """
 
@@ -78,7 +77,6 @@ class Automatic(Engine):
     frame: Any = None
     scales: Any = None
     typical: jax.Array | None = None
-    slack: Scalar = 0.0
     branch: int | None = static(default=None)
     has_derivative: ClassVar[bool] = False
 
@@ -131,7 +129,7 @@ class Automatic(Engine):
         newton = bool(self.sizes) and takes_newton_steps(problem, self.sizes[0])
         features = (self.sizes[0] or problem.data[0].shape[1]) if self.sizes else 0
         rows = sample_size(problem._size, self.sizes[0]) if newton else 0
-        damping = jnp.full((), 1e-4, real_dtype(params))
+        damping, params = jnp.full((), 1e-4, real_dtype(params)), inside_domain(problem.regularizer, params)
         return params, AutomaticState(jnp.int32(features), jnp.int32(rows), damping, fresh_pace(params))
 
     def unpack(self, problem: Problem, params: PyTree, state: AutomaticState) -> Working:
@@ -172,7 +170,7 @@ class Automatic(Engine):
         still = ~(before - after > jnp.maximum(5 * OBJECTIVE_SHARE * jnp.abs(after), least)) | (after == 0)
         finite = jnp.isfinite(state.fit.loss) & jnp.isfinite(largest(state.fit.grads))
         settled = state.verdict.settled & still & jnp.isfinite(after)
-        failed = ~finite | (~settled & _runs_away(params, after))
+        failed = ~finite | (~settled & runs_away(params, after))
         # A step that overflowed was not taken, and must not pass for divergence.
         progress = jnp.nan_to_num(state.progress, nan=float(jnp.finfo(state.progress.dtype).max))
         return params, state._replace(progress=progress, verdict=Verdict(settled, failed))
@@ -228,7 +226,7 @@ class Automatic(Engine):
         pace = pace._replace(previous=frame.inward(pace.previous))
         arguments = frame.problem, start, old.fit, pace, self.refines, self.typical
         if size is None:
-            x, pace, length, settled = accelerated_epoch(*arguments, slack=self.slack)
+            x, pace, length, settled = accelerated_epoch(*arguments)
         else:
             x, pace, length, settled = subset_epoch(*arguments, self.scales.features, size)
         pace, params = pace._replace(previous=frame.outward(pace.previous)), frame.outward(x)
@@ -236,9 +234,3 @@ class Automatic(Engine):
         fit = self._fit(params)
         progress = jnp.abs(inner(subtract(x, start), subtract(fit.grads, old.fit.grads)))
         return params, Working(state, fit, length, progress, Verdict.open(settled))
-
-
-def _runs_away(params: PyTree, objective: jax.Array) -> jax.Array:
-    """Whether a negative objective, or its point, has grown so large that squares will soon overflow."""
-    limit = 1e17 if epsilon(params) > 1e-10 else 1e40
-    return (objective < 0) & ((largest(params) > limit) | (objective < -(limit**2)))

@@ -14,9 +14,11 @@ from jaxprox._engines.default._automatic import Automatic
 from jaxprox._engines.default._multipliers import Multipliers
 from jaxprox._engines.default._sample import ANY_SIZE
 from jaxprox._engines.default._staged import Staged
+from jaxprox._engines.default.lagrangian._engine import AugmentedLagrangian
 from jaxprox._engines.default.wide._subsets import is_divisible, takes_newton_steps
 from jaxprox._engines.untuned._cycles import untuned_engine
 from jaxprox._kernel import has_fast_loops
+from jaxprox._numerics import count_entries
 from jaxprox._pytree import PyTree
 from jaxprox.data._arrays import is_sparse, take
 from jaxprox.problems._problem import Problem
@@ -47,7 +49,12 @@ def default_engine(
     if not has_structure(problem):
         return untuned_engine(problem, batch_size, sampling, mesh)
     if split(problem.regularizer, params).terms:
-        return Multipliers(Automatic((), mesh, True, judges=judges), judges=judges)
+        return AugmentedLagrangian(count_entries(params), mesh, judges=judges)
+    if problem._kinked is not None and problem._scored is None:
+        fine = AugmentedLagrangian(count_entries(params), mesh, judges=judges)
+        if not _takes_batches(problem, params):
+            return fine
+        return Staged(untuned_engine(problem, batch_size, sampling, mesh), fine, judges=judges)
     sizes = _working_set_sizes(problem, dtypes, mesh)
     if sizes and (shards := problem._shards):
         # Any other kind of set copies its columns, and a Hessian is held several times on every device.
@@ -56,12 +63,7 @@ def default_engine(
         sizes = tuple(size for size in fits if takes_newton_steps(problem, size))
     # A narrow smoothing makes valleys, which only the stopping rule's Newton steps follow to their end.
     smooth = Automatic(sizes, mesh, judges or not problem.smooth, judges=judges)
-    if problem.smooth:
-        return smooth
-    fine = Multipliers(smooth, judges=judges)
-    if problem._scored is None and _takes_batches(problem, params):
-        return Staged(untuned_engine(problem, batch_size, sampling, mesh), fine, judges=judges)
-    return fine
+    return smooth if problem.smooth else Multipliers(smooth, judges=judges)
 
 
 def has_structure(problem: Problem) -> bool:

@@ -52,11 +52,10 @@ def accelerated_epoch(
     refines: bool,
     typical: jax.Array | None,
     scales: PyTree = None,
-    slack: Scalar = 0.0,
 ) -> tuple[PyTree, Pace, jax.Array, jax.Array]:
     """A point no worse than `start`, whose `fit` is given; the pace; a short prox step; and the verdict.
 
-    `scales` is about the diagonal of the Hessian, if that is known. A decrease within `slack` counts as none.
+    `scales` is about the diagonal of the Hessian, if that is known.
     """
     phi, oracle = problem.regularizer, functools.partial(value_and_gradient, problem._full_loss)
 
@@ -99,7 +98,7 @@ def accelerated_epoch(
         # Three times the gradient has other rounding errors.
         errors = add_scaled(last.grads, -1 / 3, jax.tree.map(jnp.conj, pull_back(jnp.full_like(value, 3))[0]))
         size = jnp.abs(last.loss) + jnp.abs(last.penalty)
-        rounding = Rounding(errors, size, size if typical is None else typical, slack)
+        rounding = Rounding(errors, size, size if typical is None else typical)
         short = jax.tree.map(lambda d: 0.5 / (like(pace.curvature, d) * d), metric)
         x, settled, _, _ = refine(equilibrate(oracle, x), phi, short, rounding, _PRODUCTS)
         last, pace = approach(x, last, pace)

@@ -1,32 +1,23 @@
 """The parts `h(c(x))` of an objective that multipliers smooth: a loss with kinks, or a regulariser's term."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxprox._engines.default._accelerated import hessian_product
 from jaxprox._numerics import (
-    add_scaled,
     as_real,
     count_entries,
     entrywise,
     epsilon,
     inner,
     jitter,
-    largest,
-    length,
     mean_size,
-    noise,
-    ratio,
     scaled,
     subtract,
     typical_size,
-    value_and_gradient,
 )
 from jaxprox._pytree import PyTree
-from jaxprox.problems._problem import Problem
 from jaxprox.prox._sums._term import Term, nearest_and_slopes, shift
 
 _SHRINK = 0.3
@@ -40,8 +31,6 @@ class Tangent(NamedTuple):
 
     Attributes:
         gap: A bound on how far the part lies above it.
-        miss: The slopes times how far the residuals are from where it touches. If `h` is curved, it is
-            larger.
         gain: About twice what the dual objective gains if the multipliers become the slopes.
         sensitivity: A bound on the part's change, if the residuals change by 1 on average.
         share: The size of the slopes over that of a subgradient at the residuals.
@@ -50,7 +39,6 @@ class Tangent(NamedTuple):
     residuals: PyTree
     slopes: PyTree
     gap: jax.Array
-    miss: jax.Array
     gain: jax.Array
     sensitivity: jax.Array
     share: jax.Array
@@ -69,22 +57,12 @@ class Kinks(NamedTuple):
         residuals, changes = (_alike(smoothing, tree, -1) for tree in (residuals, changes))
         return max(epsilon(point), self.finest) * as_real(mean_size(changes) + typical_size(residuals), point)
 
-    def smoothing_of_width(self, point: PyTree, wide: bool) -> jax.Array:
-        """One that rounds the kinks off over the mean residual if `wide`, or else over a typical one."""
+    def first_smoothing(self, point: PyTree) -> jax.Array:
+        """One that rounds the kinks off over the mean residual."""
         residuals = self.term.residuals(point)
-        size = mean_size(residuals) if wide else typical_size(residuals)
-        size = jnp.maximum(as_real(size, point), _LEAST_WIDTH * self.grain(point, point))
+        size = jnp.maximum(as_real(mean_size(residuals), point), _LEAST_WIDTH * self.grain(point, point))
         smoothing = size / as_real(typical_size(self.term.outer.subgradient(residuals)), point)
-        return self._allowed(jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1), point)
-
-    def smoothing_of_curvature(self, point: PyTree, curvature: jax.Array) -> PyTree:
-        """One under which the envelope bends at most by `curvature`."""
-        return self._allowed(scaled(1 / curvature, self.term.stiffness(point)), point)
-
-    def _allowed(self, smoothing: PyTree, point: PyTree) -> PyTree:
-        rho = as_real(self.term.outer.weak_convexity, point)
-        widest = 0.5 / jnp.where(jnp.isinf(rho), 0, rho)
-        return jax.tree.map(lambda one: jnp.minimum(as_real(one, point), widest), smoothing)
+        return jnp.where(jnp.isfinite(smoothing) & (smoothing > 0), smoothing, 1)
 
     def tangent(self, residuals: PyTree, multipliers: PyTree, smoothing: PyTree) -> Tangent:
         outer = self.term.outer
@@ -103,9 +81,9 @@ class Kinks(NamedTuple):
         )
         steepness = jnp.maximum(steep, pull)
         sensitivity = 4 * steepness * (count_entries(slopes) / self.rows)
-        first = as_real(inner(*(jax.tree.map(jnp.abs, tree) for tree in (slopes, miss))), smoothing)
-        gap, first, gain = (value / self.rows for value in (jnp.abs(gap), first, gain))
-        return Tangent(residuals, slopes, gap, jnp.maximum(gap, first), gain, sensitivity, pull / steepness)
+        return Tangent(
+            residuals, slopes, jnp.abs(gap) / self.rows, gain / self.rows, sensitivity, pull / steepness
+        )
 
     def pace(self, old: PyTree, found: Tangent, grain: jax.Array, steps: Any) -> jax.Array:
         """The factor for the smoothing. A narrow one closes the gap faster, but takes more `steps`."""
@@ -125,24 +103,3 @@ def _alike(smoothing: PyTree, tree: PyTree, power: int) -> PyTree:
     if jax.tree_util.all_leaves([smoothing]) and not jnp.ndim(smoothing):
         return tree
     return entrywise(scaled(1 / typical_size(smoothing), smoothing), tree, power / 2)
-
-
-def measure_loss(problem: Problem, point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
-    """A gradient step, at which a curved function shows its scale; the typical and top curvature."""
-    loss: Any = problem._full_loss
-    if problem._kinked is not None:
-        loss = functools.partial(problem._kinked.stiffest, point, batch=problem.data)
-    grads = value_and_gradient(problem._full_loss, point)[1]
-    product = hessian_product(functools.partial(value_and_gradient, loss), point)[1]
-
-    def power(v: PyTree, _: None) -> tuple[PyTree, tuple[jax.Array, jax.Array]]:
-        image = product(v)
-        return scaled(ratio(as_real(1, v), length(image)), image), (typical_size(image), length(image))
-
-    sizes, lengths = jax.lax.scan(power, noise(jax.tree.map(jnp.ones_like, point), 0), length=12)[1]
-    # A linear loss has no curvature to take its units from.
-    slope, size = typical_size(grads), largest(point)
-    typical = jnp.where(
-        sizes[0] > 0, 2 * sizes[0], jnp.where(slope > 0, slope, 1) / jnp.where(size > 0, size, 1)
-    )
-    return add_scaled(point, -1 / typical, grads), typical, jnp.maximum(1.1 * lengths[-1], typical)

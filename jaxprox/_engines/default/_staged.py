@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
-from jaxprox._engines.default._multipliers import Multipliers
+from jaxprox._engines.default.lagrangian._engine import AugmentedLagrangian
 from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._problem import Problem
 
@@ -28,7 +28,7 @@ class StagedState(NamedTuple):
 
 class Staged(Engine):
     rough: Engine
-    fine: Multipliers
+    fine: AugmentedLagrangian
     has_derivative: ClassVar[bool] = False
     resolves_kinks: ClassVar[bool] = True
 

@@ -11,7 +11,18 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._engines.default._linearised import Expansion, Linear, Search, System, balanced_steps
-from jaxprox._numerics import add_scaled, as_real, descend, entrywise, epsilon, inner, jitter, like, select
+from jaxprox._numerics import (
+    add_scaled,
+    as_real,
+    descend,
+    entrywise,
+    epsilon,
+    inner,
+    jitter,
+    largest,
+    like,
+    select,
+)
 from jaxprox._pytree import PyTree
 from jaxprox.measures._smooth import prox_gap
 from jaxprox.prox import Regularizer
@@ -64,6 +75,12 @@ class Refined(NamedTuple):
 
 def accuracy(x: PyTree) -> float:
     return max(epsilon(x), _FINEST)
+
+
+def runs_away(params: PyTree, objective: jax.Array) -> jax.Array:
+    """Whether a negative objective, or its point, has grown so large that squares will soon overflow."""
+    limit = 1e17 if epsilon(params) > 1e-10 else 1e40
+    return (objective < 0) & ((largest(params) > limit) | (objective < -(limit**2)))
 
 
 def resolution(x: PyTree, metric: PyTree) -> jax.Array:

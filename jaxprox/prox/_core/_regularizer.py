@@ -183,6 +183,11 @@ def strict(regularizer: Regularizer) -> Regularizer:
     return regularizer
 
 
+def inside_domain(regularizer: Regularizer, x: PyTree) -> PyTree:
+    """The nearest point at which the regulariser is finite."""
+    return x if regularizer._traits.is_finite else regularizer.prox(x, 0.0)
+
+
 def check_convex(name: str, regularizer: Regularizer) -> None:
     modulus = regularizer.weak_convexity
     if not is_traced(modulus) and np.any(np.asarray(modulus) > 0):

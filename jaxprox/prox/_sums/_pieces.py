@@ -4,14 +4,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.prox._calculus import PlusLinear, PlusQuadratic, Scaled, Shifted
 from jaxprox.prox._core._regularizer import Regularizer, nested
-from jaxprox.prox._elementwise import L1, ElasticNet, NonNegative, SquaredL2, Zero
+from jaxprox.prox._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2, Zero
 from jaxprox.prox._groups import GroupL2, SparseGroup
 from jaxprox.prox._intersection import Intersection, Restricted, taken_apart
-from jaxprox.prox._linear import CappedSimplex, Simplex
+from jaxprox.prox._linear import CappedSimplex, HalfSpace, Hyperplane, Simplex
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._ordered import FusedLasso, TotalVariation1D
 from jaxprox.prox._sums._closed import Boxed, Piece, Role, closed_form, have_closed_form, is_convex, role_of
@@ -31,8 +32,12 @@ class Split(NamedTuple):
     terms: tuple[Term, ...]
 
 
-def split(regularizer: Regularizer, x: PyTree) -> Split:
-    """`x` gives only shapes. Nothing is taken apart that holds no sum or composition."""
+def split(regularizer: Regularizer, x: PyTree, *, planes_apart: bool = True) -> Split:
+    """`x` gives only shapes. Nothing is taken apart that holds no sum or composition.
+
+    Beside other terms, a plane's search in every prox would cost more than its multiplier, and round entries
+    that are far smaller than the others to 0. With `planes_apart` it then leaves the base.
+    """
     if not any(isinstance(part, Compound) for part in nested(regularizer)):
         return Split(regularizer, ())
     found = pieces(regularizer, x)
@@ -40,13 +45,23 @@ def split(regularizer: Regularizer, x: PyTree) -> Split:
     rest = sorted((one for one in found if isinstance(one, Piece)), key=_claim)
     kept: list[Piece] = []
     for piece in rest:
-        # Beside other terms, a plane's search in every prox would cost more than its multiplier.
-        searches = piece.role == Role.PLANE and terms and kept
-        if have_closed_form([*kept, piece]) and not searches:
+        if have_closed_form([*kept, piece]):
             kept.append(piece)
         else:
             terms.append(piece.term)
+    if planes_apart and terms:
+        terms += [piece.term for piece in kept[1:] if piece.role == Role.PLANE]
+        kept = [piece for index, piece in enumerate(kept) if not index or piece.role != Role.PLANE]
     return Split(closed_form(kept), tuple(terms))
+
+
+def as_one_row(term: Term) -> Term:
+    """A term whose outer set is a plane, as a bound on one product. Any other term stays as it is."""
+    plane: Any = term.outer
+    if type(plane) not in (Hyperplane, HalfSpace):
+        return term
+    bounds = replace(Box(0.0, 0.0), lower=-np.inf if type(plane) is HalfSpace else plane.b, upper=plane.b)
+    return Term(bounds, _View(plane, "_height")).after(term.function)
 
 
 def _claim(piece: Piece) -> tuple[bool, ...]:

@@ -206,7 +206,7 @@ class Composed(Splittable):
     Args:
         regularizer: The `phi`.
         function: A smooth JAX function from the parameters to an array or a tree, which is never turned into
-            a matrix. Or a dense or sparse matrix, for the whole tree as one vector.
+            a large matrix. Or a dense or sparse matrix, for the whole tree as one vector.
         tolerance: As for `Sum`.
         max_iterations: As for `Sum`.
 

@@ -10,7 +10,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.interpreters import partial_eval
 from jax.tree_util import Partial
 
 from jaxprox._hardware import full_precision
@@ -33,7 +32,7 @@ from jaxprox._numerics import (
     widen,
 )
 from jaxprox._pytree import Node, PyTree, Scalar, hide_functions, replace, static
-from jaxprox._tracing import closed, trace_open, with_value
+from jaxprox._tracing import closed, is_affine, with_value
 from jaxprox.prox._core._portable import portable
 from jaxprox.prox._core._regularizer import Regularizer
 
@@ -89,10 +88,7 @@ class Term(Node):
 
     def is_affine(self, x: PyTree) -> bool:
         """Whether the derivative of `function` is computed without reading the point."""
-        x = widen(x)
-        program, constants, _ = trace_open(lambda x, v: jax.jvp(self.residuals, (x,), (v,))[1], x, x)
-        used = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[1]
-        return not any(used[len(constants) :][: len(jax.tree.leaves(x))])
+        return is_affine(self.residuals, widen(x))
 
     def value(self, x: PyTree) -> jax.Array:
         """The value, at the nearest residuals in the domain if the miss is within the `leeway`."""

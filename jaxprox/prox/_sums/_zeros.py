@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
-from jaxprox._numerics import as_real, like, scaled
+from jaxprox._numerics import entrywise, scaled
 from jaxprox._pytree import PyTree, Scalar
 from jaxprox._tracing import with_value
 from jaxprox.prox._core._regularizer import Regularizer
@@ -33,19 +33,19 @@ def snapped(
     smoothing: Sequence[PyTree],
     multipliers: Sequence[PyTree],
     margin: Scalar,
-    reach: Scalar,
+    reach: PyTree,
     step: Scalar = 1,
 ) -> PyTree:
     """`x` on the zeros that the terms' proxes have at a step longer by a `margin`, and on the base's kinks.
 
-    Those count if they lie within `reach`.
+    Those count if they lie within `reach`, a number or a tree like `x`.
     """
     (base, terms), point, *rest = jax.lax.stop_gradient(
         (parts, x, smoothing, multipliers, margin, reach, step)
     )
     smoothing, multipliers, margin, reach, step = rest
     if _has_kinks(base) and not any(map(jnp.iscomplexobj, jax.tree.leaves(x))):
-        point = _onto_kinks(base, point, as_real(reach, x))
+        point = _onto_kinks(base, point, entrywise(reach, jax.tree.map(jnp.ones_like, point)))
     for term, width, pull in zip(terms, smoothing, multipliers, strict=True):
         if term.selects:
             residuals, spread = term.linearize(jax.lax.stop_gradient(x))
@@ -57,16 +57,14 @@ def snapped(
     return jax.tree.map(with_value, x, point)
 
 
-def _onto_kinks(base: Regularizer, x: PyTree, distance: jax.Array) -> PyTree:
+def _onto_kinks(base: Regularizer, x: PyTree, distance: PyTree) -> PyTree:
     """The prox takes `x + step * slope` to `x`. If it is flat a `distance` beside that, it shows a kink."""
     slopes, ones = base.subgradient(x), jax.tree.map(jnp.ones_like, x)
-    steps = jax.tree.map(
-        lambda slope: like(distance, slope) / jnp.where(slope == 0, 1, jnp.abs(slope)), slopes
-    )
+    steps = jax.tree.map(lambda gap, slope: gap / jnp.where(slope == 0, 1, jnp.abs(slope)), distance, slopes)
     found = x
     for side in (-1, 1):
         beside = jax.tree.map(
-            lambda v, slope, side=side: v + like(distance, v) * (jnp.sign(slope) + side), x, slopes
+            lambda v, gap, slope, side=side: v + gap * (jnp.sign(slope) + side), x, distance, slopes
         )
         image, change = jax.jvp(lambda point: base.prox(point, steps), (beside,), (ones,))
         found = jax.tree.map(lambda old, new, rate: jnp.where(rate == 0, new, old), found, image, change)

@@ -168,5 +168,5 @@ def test_no_array_is_much_larger_than_the_image():
         own = [out.aval.size for equation in program.eqns for out in equation.outvars]
         return max([0, *own, *(largest(body) for equation in program.eqns for body in bodies(equation))])
 
-    # Four random probes of the Hessian are stacked.
+    # The derivative stacks the image and the three rows that the terms have for each pixel.
     assert largest(jax.make_jaxpr(solve)(jax.ShapeDtypeStruct((4096, 4096), np.float32)).jaxpr) == 4 * 4096**2

@@ -1,0 +1,1 @@
+"""The proximal augmented Lagrangian method, for sums, constraints and composite losses."""

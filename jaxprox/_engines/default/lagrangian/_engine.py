@@ -1,0 +1,250 @@
+"""The engine for sums, constraints and composite losses: an epoch of `_newton`, and its best point.
+
+An image opens with the accelerated gradient steps of `_first_order`, which are faster there.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxprox._compiled import Effort
+from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
+from jaxprox._engines.default._centring import centred
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, runs_away
+from jaxprox._engines.default.lagrangian._derivatives import as_saddle_point
+from jaxprox._engines.default.lagrangian._expansion import DENSE_COLUMNS, is_dense
+from jaxprox._engines.default.lagrangian._first_order import Opening, accelerated_epoch, first_opening
+from jaxprox._engines.default.lagrangian._newton import Outcome, newton_epoch
+from jaxprox._engines.default.lagrangian._optimality import FINEST
+from jaxprox._engines.default.lagrangian._stacked import Stacked
+from jaxprox._engines.default.lagrangian._subproblem import Iterate, first_iterate
+from jaxprox._numerics import as_real, count_entries, epsilon, largest, select
+from jaxprox._pytree import PyTree, replace, static
+from jaxprox._tracing import with_value
+from jaxprox.data._arrays import spread_examples
+from jaxprox.problems._problem import Problem
+from jaxprox.prox._core._regularizer import inside_domain, strict
+from jaxprox.prox._sums._pieces import Split, as_one_row, split
+from jaxprox.prox._sums._sum import lacks_prox
+from jaxprox.prox._sums._zeros import has_zeros, snapped
+
+# Up to this many parameters and numbers of data, optimised code would save a millisecond and cost a second.
+_TINY_ENTRIES, _TINY_NUMBERS = 64, 2**14
+# An epoch on more entries than this counts as several, towards the patience of `_slack`.
+_LARGE = 2048
+# Each attempt at exact zeros: the margin of the terms' proxes, and the reach of the base's kinks relative to
+# the largest entry, in float32 and in float64. The last is for a solution that is all zeros, and so has no
+# size.
+_ATTEMPTS = (0, 0, 0), (1e-6, 1e-6, 1e-9), (1e-4, 1e-5, 1e-7), (1e-2, 1e-4, 1e-5), (1e-2, 2, 2)
+
+
+class LagrangianState(NamedTuple):
+    """`newton` has a centred intercept, and the parameters are the best point so far.
+
+    Attributes:
+        wide: The smoothing in the problem's own units. The residual, zeros and derivatives are read at it.
+        opening: The state of the first-order steps, if the problem has them.
+    """
+
+    newton: Iterate
+    wide: jax.Array
+    epochs: jax.Array
+    opening: Opening | None
+
+    def _describe(self) -> str:
+        steps = np.max(np.asarray(self.newton.steps))
+        first = "" if self.opening is None else "accelerated gradient steps and "
+        return f"proximal method of multipliers, with {first}{steps} semismooth Newton steps"
+
+
+class _Working(NamedTuple):
+    """`loss` and `objective` are those of the parameters, and the `witness` is that of the latest iterate."""
+
+    state: LagrangianState
+    loss: jax.Array
+    objective: jax.Array
+    witness: Witness
+    verdict: Verdict
+
+
+class AugmentedLagrangian(Engine):
+    """It works on the centred problem of `frame`, so that no epoch rounds a large intercept."""
+
+    entries: int = static()
+    mesh: Mesh | None = static()
+    frame: Any = None
+    has_derivative: ClassVar[bool] = False
+    resolves_kinks: ClassVar[bool] = True
+
+    def prepare(self, problem: Problem, params: PyTree) -> "AugmentedLagrangian":
+        if self.frame is not None:
+            return self
+        data, regularizer = spread_examples(problem.data, self.mesh), strict(problem.regularizer)
+        return replace(self, frame=centred(replace(problem, data=data, regularizer=regularizer), params))
+
+    def effort(self, problem: Problem) -> Effort:
+        if self.entries > DENSE_COLUMNS:
+            return Effort.FULL
+        tiny = (
+            self.entries <= _TINY_ENTRIES
+            and count_entries((problem.data, problem.regularizer)) <= _TINY_NUMBERS
+        )
+        return Effort.LEAST if tiny else Effort.LESS
+
+    def _stacked(self, params: PyTree) -> Stacked:
+        problem = self.frame.problem
+        base, terms = split(problem.regularizer, params)
+        return Stacked(problem, Split(base, tuple(map(as_one_row, terms))), params)
+
+    def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, LagrangianState]:
+        self = self.prepare(problem, params)
+        stacked, opening = self._stacked(params), None
+        params = inside_domain(split(problem.regularizer, params, planes_apart=False).base, params)
+        point = self.frame.inward(params)
+        if stacked.is_image and not (
+            is_dense(stacked) or stacked.has_kinks or lacks_prox(stacked.parts, point)
+        ):
+            opening = first_opening(self.frame.problem, stacked.parts, point)
+        newton = first_iterate(stacked, stacked.packing.pack(point))
+        return params, LagrangianState(newton, jnp.minimum(stacked.widest(), 1), jnp.int32(0), opening)
+
+    def unpack(self, problem: Problem, params: PyTree, state: LagrangianState) -> _Working:
+        loss = as_real(self.frame.problem._full_loss(self.frame.inward(params)), params)
+        objective = loss + as_real(problem.regularizer.value(params), params)
+        return _Working(state, loss, objective, _witness(self._stacked(params), state), Verdict.open())
+
+    def pack(self, state: _Working) -> LagrangianState:
+        return state.state
+
+    def loss_and_gradient(
+        self, problem: Problem, params: PyTree, state: _Working
+    ) -> tuple[jax.Array, PyTree]:
+        return state.loss, state.witness.grads
+
+    def loss_gradient(self, params: PyTree, state: LagrangianState) -> PyTree:
+        """The gradient of a prepared engine's loss alone. On a kink, the multipliers choose it."""
+        stacked = self._stacked(params)
+        return _witness(stacked, state, stacked.each(stacked.is_loss)).grads
+
+    def witness(self, params: PyTree, state: _Working) -> Witness:
+        return state.witness
+
+    def verdict(self, state: _Working) -> Verdict:
+        return state.verdict
+
+    def prox_length(self, state: _Working) -> jax.Array:
+        newton = state.state.newton
+        length = newton.smoothing[-len(newton.point) :].min()
+        return jnp.where(state.state.epochs > 0, length, jnp.inf)
+
+    def solution(self, problem: Problem, params: PyTree, state: LagrangianState) -> PyTree | None:
+        if not problem.smooth:
+            return None
+        self = self.prepare(problem, params)
+        stacked = self._stacked(params)
+        point = as_saddle_point(
+            self.frame.problem, stacked.parts, self.frame.inward(params), *_by_term(stacked, state)
+        )
+        return jax.tree.map(with_value, self.frame.outward(point), params)
+
+    def epoch(self, problem: Problem, params: PyTree, old: _Working, keys: Keys) -> tuple[PyTree, _Working]:
+        stacked, slack = self._stacked(params), _slack(old)
+        opening, outcome = _advance(stacked, old.state, slack)
+        state = LagrangianState(outcome.iterate, outcome.wide, old.state.epochs + 1, opening)
+        witness = _witness(stacked, state)
+        new, loss, objective = self._with_zeros(stacked, state, witness, outcome.resolution)
+
+        size, eps = jnp.abs(loss) + jnp.abs(objective - loss), stacked.eps
+        settled = outcome.optimal
+        if not is_dense(stacked):
+            settled |= (witness.gap < slack) & (outcome.doubt < slack)
+        # Far out along a ray on which the objective falls without bound, its slope is lost in rounding.
+        falls = (
+            (objective < 0)
+            & jnp.isfinite(old.objective)
+            & (old.objective - objective > OBJECTIVE_SHARE * size)
+        )
+        settled &= jnp.isfinite(objective) & ~falls & self.judges
+        # A constraint is approached from outside, where the objective is infinite.
+        worse = (objective > old.objective + 4 * eps * size) & ~settled
+        kept = select(worse, (params, old.loss, old.objective), (new, loss, objective))
+        finite = jnp.isfinite(loss) & jnp.isfinite(largest(witness.grads))
+        verdict = Verdict(settled, ~finite | (~settled & runs_away(new, loss)))
+        return kept[0], _Working(state, kept[1], kept[2], witness, verdict)
+
+    def _with_zeros(
+        self, stacked: Stacked, state: LagrangianState, witness: Witness, resolution: jax.Array
+    ) -> tuple[PyTree, jax.Array, jax.Array]:
+        """The parameters, loss and objective, with as many near zeros made exact as the gap allows."""
+        problem, point, parts = self.frame.problem, witness.point, stacked.parts
+
+        def valued(point: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+            params = self.frame.outward(point)
+            loss = as_real(problem._full_loss(self.frame.inward(params)), point)
+            return params, loss, loss + as_real(problem.regularizer.value(params), point)
+
+        if not (parts.terms and has_zeros(parts)):
+            return valued(point)
+        multipliers, smoothing = _by_term(stacked, state)
+        if is_dense(stacked):  # Its answer is so accurate that what it cannot resolve needs no test.
+            margin, reach = 64 * max(stacked.eps, FINEST), stacked.packing.unpack(resolution)
+            return valued(snapped(parts, point, smoothing, multipliers, margin, reach))
+
+        def attempt(best: Any, sizes: jax.Array) -> tuple[Any, None]:
+            new = valued(snapped(parts, point, smoothing, multipliers, sizes[0], sizes[1] * largest(point)))
+            value, first = new[2], sizes[0] == 0
+            allowed = jnp.where(first, value + witness.gap + 2 * stacked.eps * jnp.abs(value), best[1])
+            return (select(first | ((value <= allowed) & jnp.isfinite(value)), new, best[0]), allowed), None
+
+        attempts = as_real(np.array(_ATTEMPTS)[:, [0, 2 if stacked.eps < 1e-10 else 1]], point)
+        return jax.lax.scan(attempt, ((point, witness.gap, witness.gap), witness.gap), attempts)[0][0]
+
+
+def _by_term(stacked: Stacked, state: LagrangianState) -> tuple[list[PyTree], list[PyTree]]:
+    """The multipliers and the wide smoothing of each of the regulariser's terms."""
+    blocks = stacked.terms[stacked.has_kinks :]
+    return [block.own(state.newton.multipliers) for block in blocks], [b.steps(state.wide) for b in blocks]
+
+
+def _witness(stacked: Stacked, state: LagrangianState, weights: jax.Array | None = None) -> Witness:
+    """The iterate in the base's domain, the Lagrangian's gradient there, and the terms' duality gap."""
+    newton, rows = state.newton, stacked.term_rows
+    x = stacked.inside(newton.point, newton.multipliers, newton.smoothing)
+    residuals, pull = jax.vjp(stacked.residuals, x)
+    shifted = residuals + (state.wide * newton.multipliers)[:rows]
+    nearest, slopes = stacked.nearest_and_slopes(shifted, state.wide, stacked.terms)
+    gap = jnp.abs((stacked.subgradient(residuals, stacked.terms) - slopes) * (residuals - nearest)).sum()
+    gradient = jax.grad(stacked.loss)(x) + pull(slopes if weights is None else weights[:rows] * slopes)[0]
+    return Witness(stacked.packing.unpack(x), stacked.packing.unpack(gradient), gap)
+
+
+def _slack(old: _Working) -> jax.Array:
+    """What a large problem's objective may miss its least by. It grows with the work done, to a limit.
+
+    Where a curved norm vanishes, as that of an image's gradient does, no method gets to rounding soon.
+    """
+    x = old.state.newton.point
+    work = as_real(old.state.epochs + 1, x) * max(1, len(x) / _LARGE)
+    share = (1e-7 if epsilon(x) < 1e-10 else 1e-5) * 10 ** jnp.minimum((work - 40) / 8, 0)
+    return share * (jnp.abs(old.loss) + jnp.nan_to_num(jnp.abs(old.objective - old.loss), posinf=0))
+
+
+def _advance(stacked: Stacked, state: LagrangianState, slack: jax.Array) -> tuple[Opening | None, Outcome]:
+    """An epoch of first-order steps while they last, and else one of Newton steps."""
+    if state.opening is None:
+        return None, newton_epoch(stacked, state.newton)
+    opening = accelerated_epoch(stacked.problem, stacked.parts, state.opening, slack / 2)
+    x, begun = stacked.packing.pack(opening.point), state.newton.steps > 0
+    multipliers, smoothing = (stacked.of_terms(values) for values in (opening.multipliers, opening.smoothing))
+    handed = first_iterate(stacked, x)._replace(multipliers=multipliers, smoothing=smoothing)
+    resting = Outcome(
+        handed, jnp.where(smoothing > 0, smoothing, 1), 0 * x, jnp.array(False), jnp.inf + slack
+    )
+
+    def newton() -> Outcome:
+        return select(opening.is_over, newton_epoch(stacked, select(begun, state.newton, handed)), resting)
+
+    return opening, jax.lax.cond(in_any_trial(opening.is_over), newton, lambda: resting)

@@ -1,0 +1,204 @@
+"""The inexact augmented Lagrangian method with accelerated gradient steps (FISTA), for images.
+
+For a well-scaled loss beside convex terms of linear functions, the gradient of the augmented Lagrangian has a
+known Lipschitz constant `L`, so a step costs one gradient and needs no test:
+
+    x <- prox_base(y - gradient(y) / L, 1 / L)      y <- x + k / (k + 3) (x - previous x)
+
+The momentum lives on when the multipliers change, which makes this about as quick as a primal-dual method
+with tuned steps. On an image it reaches a small gap several times as soon as Newton steps, which then take
+over.
+
+References:
+    Beck and Teboulle, A fast iterative shrinkage-thresholding algorithm for linear inverse problems, 2009.
+    O'Donoghue and Candès, Adaptive restart for accelerated gradient schemes, 2015.
+    Xu, Iteration complexity of inexact augmented Lagrangian methods for constrained convex programming, 2021.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._engines.default._accelerated import hessian_product
+from jaxprox._engines.default._kinks import Kinks
+from jaxprox._numerics import (
+    add_scaled,
+    as_real,
+    count_entries,
+    entrywise,
+    inner,
+    largest,
+    length,
+    noise,
+    norm,
+    ratio,
+    scaled,
+    select,
+    subtract,
+    total,
+    typical_size,
+    value_and_gradient,
+)
+from jaxprox._pytree import PyTree
+from jaxprox.problems._augmented import augmented
+from jaxprox.problems._problem import Problem
+from jaxprox.prox._sums._pieces import Split
+
+# The steps between two tests, which cost more than a step.
+_BLOCK = 10
+# An epoch's steps: about this many entries' worth, within these limits.
+_ENTRIES, _LEAST_STEPS, _MOST_STEPS = 2**22, 100, 10_000
+# A smoothing shrinks by this factor whenever an update leaves more than that share of its term's violation.
+_SHRINK, _ENOUGH = 0.5, 0.6
+# One step length cannot suit a loss whose greatest curvature is more than this many times its typical one.
+_WELL_SCALED = 50
+# A subproblem takes at least the first number of `sweeps`. If it takes more than the second, the steps end.
+_LEAST_SWEEPS, _MOST_SWEEPS = 2, 200
+_POWER_ITERATIONS = 12
+
+
+class Opening(NamedTuple):
+    """The state of the steps. `multipliers` and `smoothing` have an entry for each term.
+
+    Attributes:
+        previous: The point before the latest step.
+        age: The steps since the momentum was last restarted.
+        lipschitz: A bound on the curvature of the loss.
+        term_lipschitz: For each term, a bound on the curvature of its envelope.
+        violations: For each term, how far its residuals were from their prox at the latest update.
+        origin: The point at that update.
+        steps: Those since then.
+        ended: Whether the steps have done their part, or do not suit the problem.
+    """
+
+    point: PyTree
+    previous: PyTree
+    age: jax.Array
+    multipliers: list[PyTree]
+    smoothing: list[PyTree]
+    lipschitz: jax.Array
+    term_lipschitz: jax.Array
+    violations: jax.Array
+    origin: PyTree
+    steps: jax.Array
+    ended: jax.Array
+
+    @property
+    def sweeps(self) -> jax.Array:
+        """The `steps`, over the root of the condition number that the smoothing alone causes."""
+        return self.steps / jnp.sqrt(1 + self.term_lipschitz.sum() / self.lipschitz)
+
+    @property
+    def is_over(self) -> jax.Array:
+        return self.ended | (self.sweeps > _MOST_SWEEPS)
+
+
+def first_opening(problem: Problem, parts: Split, x: PyTree) -> Opening:
+    """Each term's envelope bends as much as the loss, whose curvature comes from a power iteration."""
+    grads, product = hessian_product(functools.partial(value_and_gradient, problem._full_loss), x)
+
+    def power(v: PyTree, _: None) -> tuple[PyTree, tuple[jax.Array, jax.Array]]:
+        image = product(v)
+        return scaled(ratio(as_real(1, v), length(image)), image), (typical_size(image), length(image))
+
+    sizes, lengths = jax.lax.scan(power, noise(jax.tree.map(jnp.ones_like, x), 0), length=_POWER_ITERATIONS)[
+        1
+    ]
+    # A linear loss has no curvature to take its units from.
+    slope, size = typical_size(grads), largest(x)
+    typical = jnp.where(
+        sizes[0] > 0, 2 * sizes[0], jnp.where(slope > 0, slope, 1) / jnp.where(size > 0, size, 1)
+    )
+    greatest = jnp.maximum(1.1 * lengths[-1], typical)
+    suits, zero, ones = (
+        greatest <= _WELL_SCALED * typical,
+        0 * greatest,
+        jnp.ones(len(parts.terms), greatest.dtype),
+    )
+
+    zeros = [jax.tree.map(jnp.zeros_like, term.residuals(x)) for term in parts.terms]
+    smoothing = [scaled(1 / jnp.where(suits, greatest, typical), term.stiffness(x)) for term in parts.terms]
+    unknown = jnp.finfo(ones.dtype).max * ones
+    return Opening(x, x, zero, zeros, smoothing, greatest, greatest * ones, unknown, x, zero, ~suits)
+
+
+def accelerated_epoch(problem: Problem, parts: Split, start: Opening, slack: jax.Array) -> Opening:
+    """An epoch of steps. They end for good if they stall, or once the terms' duality gap is below `slack`."""
+    size = count_entries(start.point) + count_entries(problem.data) // 16
+    blocks = min(max(_ENTRIES // size, _LEAST_STEPS), _MOST_STEPS) // _BLOCK
+
+    def turn(carry: tuple[Any, Opening, jax.Array]) -> tuple[Any, Opening, jax.Array]:
+        now, left = _block(problem, parts, carry[1])
+        slopes = [own for own, _ in _slopes_and_gradients(parts, now.point, now)]
+        changes = zip(subtract(slopes, now.multipliers), now.smoothing, strict=True)
+        gains = jnp.stack([as_real(inner(one, entrywise(width, one)), left) for one, width in changes])
+        # At first the slow errors have not begun to move, and the estimate of what is left misses them.
+        ready = (left <= 3 * total(gains, left)) & (now.sweeps >= _LEAST_SWEEPS)
+        now = jax.lax.cond(ready, lambda: _updated(parts, now, slopes, gains, slack), lambda: now)
+        return carry[0] + 1, now, jnp.isfinite(left)
+
+    def goes_on(carry: tuple[Any, Opening, jax.Array]) -> jax.Array:
+        return (carry[0] < blocks) & carry[2] & ~carry[1].is_over
+
+    end = jax.lax.while_loop(goes_on, turn, (jnp.int32(0), start, jnp.array(True)))[1]
+    # The loss's curvature was measured at the start. If it has outgrown the bound, the epoch is undone.
+    objective = augmented(problem, parts.base, parts.terms, end.multipliers, end.smoothing).objective
+    before, after = objective(start.point), objective(end.point)
+    sound = jnp.isfinite(after) & ~(after > before + 1e-3 * jnp.abs(before))
+    return select(sound, end, start._replace(ended=jnp.array(True)))
+
+
+def _slopes_and_gradients(parts: Split, point: PyTree, now: Opening) -> list[tuple[PyTree, PyTree]]:
+    known = zip(parts.terms, now.smoothing, now.multipliers, strict=True)
+    return [term.slopes_and_gradient(point, width, multipliers) for term, width, multipliers in known]
+
+
+def _block(problem: Problem, parts: Split, now: Opening) -> tuple[Opening, jax.Array]:
+    """Some steps, and an estimate of what is left to gain before the multipliers change."""
+    rate = 1 / (now.lipschitz + now.term_lipschitz.sum())
+
+    def step(_: int, carry: tuple) -> tuple:
+        x, ahead, age = carry
+        grads = value_and_gradient(problem._full_loss, ahead)[1]
+        for _, own in _slopes_and_gradients(parts, ahead, now):
+            grads = add_scaled(grads, 1, own)
+        new = parts.base.prox(add_scaled(ahead, -rate, grads), rate)
+        return new, add_scaled(new, (age + 1) / (age + 4), subtract(new, x)), age + 1
+
+    first = (
+        now.point,
+        add_scaled(now.point, now.age / (now.age + 3), subtract(now.point, now.previous)),
+        now.age,
+    )
+    previous, ahead, age = jax.lax.fori_loop(1, _BLOCK, step, first)
+    x, _, age = step(0, (previous, ahead, age))
+    gap = subtract(ahead, x)
+    age = jnp.where(inner(gap, subtract(x, previous)) > 0, 0, age)
+    left = norm(gap) / rate * norm(subtract(x, now.origin))
+    return now._replace(point=x, previous=previous, age=age, steps=now.steps + _BLOCK), left
+
+
+def _updated(parts: Split, now: Opening, slopes: list[PyTree], gains: jax.Array, slack: jax.Array) -> Opening:
+    """The state with the `slopes` as multipliers, or the end of the steps if the gap is closed."""
+    violations, factors, gaps = jnp.sqrt(gains / now.term_lipschitz), [], []
+    for index, (term, width) in enumerate(zip(parts.terms, now.smoothing, strict=True)):
+        kinks, wanted = (
+            Kinks(term),
+            jnp.where(violations[index] > _ENOUGH * now.violations[index], _SHRINK, 1),
+        )
+        grain = kinks.grain(now.point, now.point, width)
+        factors.append(kinks.shrinkage(width, slopes[index], grain, as_real(wanted, grain)))
+        gaps.append(kinks.tangent(term.residuals(now.point), now.multipliers[index], width).gap)
+    met = [jnp.isfinite(term.value(now.point)) for term in parts.terms if not term.outer._traits.is_finite]
+    new = now._replace(
+        multipliers=slopes,
+        smoothing=list(map(scaled, factors, now.smoothing)),
+        term_lipschitz=now.term_lipschitz / jnp.stack(factors),
+        violations=violations,
+        origin=now.point,
+        steps=0 * now.steps,
+    )
+    closed = jnp.stack([total(gaps, slack) < slack, *met]).all()
+    return select(closed, now._replace(ended=jnp.array(True)), new)

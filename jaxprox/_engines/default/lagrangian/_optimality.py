@@ -1,0 +1,118 @@
+"""The Karush-Kuhn-Tucker conditions `c(x) = p` and `grad f(x) + J' v = 0`, and what rounding leaves of them.
+
+The slopes `v` are a subgradient of `h` at `p` by construction. Each row and each entry is compared with the
+size of the numbers that it is computed from, so the test is one of backward error, and has no units.
+
+References:
+    Oettli and Prager, Compatibility of approximate solution of linear equations with given error bounds for
+    coefficients and right-hand sides, 1964.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
+from jaxprox._engines.default.lagrangian._scaling import root_mean_square
+from jaxprox._engines.default.lagrangian._subproblem import Iterate, Local, Subproblem
+
+FINEST = 1e-12
+"""The relative accuracy of a row in float64. Closer would cost steps, and change no use of the answer."""
+# The same for the gradient and for the objective, whose errors come from many rows.
+_FINEST_GRADIENT, _FINEST_OBJECTIVE = 1e-10, 1e-9
+# How many roundings a computed number may be off by, and how many times more after a prox that couples
+# entries.
+_ROUNDINGS, _COUPLED_ROUNDINGS = 4, 4
+# `mu` keeps a slope's rounding error below `eps ** 0.4` of its multiplier. It also stays above `eps ** 1.3`
+# in the problem's units, about where conjugate gradients can no longer make up for the rounding of a
+# factorisation.
+_SLOPE_DIGITS, _SMOOTHING_DIGITS = 0.4, 1.3
+
+
+class Rounding(NamedTuple):
+    """Bounds on the rounding errors of three vectors, and the sizes that the first two are computed from."""
+
+    residuals: jax.Array
+    gradient: jax.Array
+    slopes: jax.Array
+    row_sizes: jax.Array
+    gradient_sizes: jax.Array
+    least_smoothing: jax.Array
+
+    def value(self, local: Local, parts: jax.Array) -> jax.Array:
+        """The rounding error of the subproblem's value, which is the sum of `parts`."""
+        own = 2 * _ROUNDINGS * float(jnp.finfo(parts.dtype).eps) * jnp.abs(parts).sum()
+        return own + jnp.abs(local.slopes) @ self.residuals + jnp.abs(local.iterate.point) @ self.gradient
+
+
+def rounding_at(problem: Subproblem, local: Local) -> Rounding:
+    stacked, scaling, x = problem.stacked, problem.scaling, local.iterate.point
+    eps, reach = stacked.eps, local.jacobian.row_lengths(x) + jnp.abs(local.residuals)
+    # An affine row is nearly as exact as its own value, since it is not computed again from `x`.
+    exposed = stacked.each(lambda block: eps**0.5 if block.is_affine else 1.0)
+    errors = eps * (jnp.abs(local.nearest) + exposed * reach + eps**0.5 * scaling.rows)
+    errors *= stacked.each(lambda block: 1 if block.entrywise else _COUPLED_ROUNDINGS)
+    own, shifts = (
+        stacked.shared(one, jnp.max) for one in (errors, eps * jnp.abs(local.shifted - local.nearest))
+    )
+    # Multipliers that grow without end, where constraints conflict, must not excuse a violation.
+    residuals = _ROUNDINGS * (own + shifts * stacked.each(lambda block: block.term.outer._traits.is_finite))
+    slopes = _ROUNDINGS * (own + shifts) / local.iterate.smoothing
+
+    sizes = jnp.abs(local.gradient) + local.jacobian.column_lengths(local.slopes)
+    sizes += root_mean_square(sizes * scaling.columns) / scaling.columns
+    # A gradient of 0 may be a sum that cancels. For least squares, this bounds its terms.
+    hidden = local.hessian.row_lengths(x) + jnp.sqrt(jnp.abs(local.value)) * jnp.sqrt(scaling.curvature)
+    gradient = _ROUNDINGS * eps * (sizes + hidden + eps * scaling.objective / scaling.columns)
+
+    multipliers = jnp.maximum(jnp.abs(local.slopes), scaling.objective / scaling.rows)
+    least = max(eps**_SMOOTHING_DIGITS, FINEST) * scaling.smoothing
+    least = jnp.maximum(least, own / (eps**_SLOPE_DIGITS * multipliers))
+    # A row whose every term tends to 0 has no size of its own, and takes a small share of the others'.
+    reach += min(_ROUNDINGS**3 * eps / FINEST, 1) * root_mean_square(x / scaling.columns) * scaling.rows
+    return Rounding(residuals, gradient, slopes, stacked.shared(reach, jnp.max), sizes, least)
+
+
+def is_optimal(
+    problem: Subproblem,
+    local: Local,
+    rounding: Rounding,
+    slopes: jax.Array,
+    step: jax.Array,
+    curvature: jax.Array,
+) -> jax.Array:
+    """Whether the conditions hold with these `slopes`, and the Newton `step` would gain nothing."""
+    stacked, x = problem.stacked, jnp.abs(local.iterate.point)
+    excess = jnp.maximum(jnp.abs(local.residuals - local.nearest) - rounding.residuals, 0)
+    feasible = jnp.all(excess <= max(stacked.eps, FINEST) * rounding.row_sizes)
+
+    allowed = _FINEST_GRADIENT * rounding.gradient_sizes + 2 * rounding.gradient
+    if not all(block.entrywise for block in stacked.blocks):
+        # The Newton step cannot tell the noise of slopes along a curved bound.
+        curved = stacked.each(lambda block: not block.entrywise)
+        allowed += local.jacobian.column_lengths(jnp.where(slopes == 0, 0, curved * rounding.slopes))
+    stationary = jnp.all(jnp.abs(local.gradient + local.jacobian.transposed(slopes)) <= allowed)
+
+    # Along a flat valley, small residuals may still hide a part of the objective.
+    size = jnp.abs(local.value) + jnp.abs(stacked.penalty(local.nearest))
+    doubt = jnp.abs(slopes) @ excess + jnp.abs(curvature)
+    # A step of more than a hundredth of the point is no rounding error: the point may be running away.
+    noise = jnp.minimum(jnp.abs(step) @ rounding.gradient, x @ rounding.gradient / 100)
+    floor = noise + stacked.eps * (x @ jnp.abs(local.gradient) + stacked.eps * problem.scaling.objective)
+    share = _FINEST_OBJECTIVE if stacked.eps < FINEST else OBJECTIVE_SHARE
+    return feasible & stationary & (doubt <= share * size + floor)
+
+
+def resolution(problem: Subproblem, now: Iterate) -> jax.Array:
+    """How far each entry of an optimal point may move without a change that the conditions would notice."""
+    stacked, scaling, jacobian = problem.stacked, problem.scaling, problem.jacobian
+    eps, size = stacked.eps, root_mean_square(now.point / scaling.columns)
+    accuracy = 2 * _ROUNDINGS * max(eps, FINEST)
+    room = accuracy * jacobian.row_lengths(now.point) + 2 * _ROUNDINGS * eps * (size + eps) * scaling.rows
+    sets = stacked.each(lambda block: block.term.outer._traits.is_set)
+    by_rows = 1 / jacobian.terms.column_lengths((sets / room)[: stacked.term_rows])
+    # Near a bound at which the loss is steep, as an entropy is, even a tiny entry matters.
+    pulls = jnp.abs(problem.model.gradient) + jacobian.column_lengths(now.multipliers)
+    by_gradient = jnp.where(scaling.curvature * pulls > 0, pulls / scaling.curvature / 1000, jnp.inf)
+    return jnp.minimum((accuracy * size + eps) * scaling.columns, jnp.minimum(by_rows, by_gradient))
