@@ -99,11 +99,12 @@ def is_affine(function: Callable[[PyTree], PyTree], x: PyTree) -> bool:
 
     program, constants, _ = trace_open(derivative, x, jax.eval_shape(function, x))
     points = range(len(constants), len(constants) + len(jax.tree.leaves(x)))
-    return not any(_depends(program, [index in points for index in range(len(program.invars))]))
+    program, used = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))
+    return not any(_depends(program, [index in points for index, needed in enumerate(used) if needed]))
 
 
 def _depends(jaxpr: Any, marks: list[bool]) -> list[bool]:
-    """Which results depend on the marked inputs. Unlike pruning, it knows that `x ** 0` does not."""
+    """Which results depend on the marked inputs. It knows what pruning does not: `x ** 0` is constant."""
     marked = {variable for variable, mark in zip(jaxpr.invars, marks, strict=True) if mark}
 
     def among(atoms: Any) -> list[bool]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprox._checks import check_count, check_positive, check_scalar, is_traced
 from jaxprox._compilation._recording import read_member
-from jaxprox._numerics import as_inexact, total
+from jaxprox._numerics import as_inexact, largest, select, total
 from jaxprox._pytree import Node, PyTree, Scalar, replace
 from jaxprox._sharding import placed_like
 
@@ -185,7 +185,11 @@ def strict(regularizer: Regularizer) -> Regularizer:
 
 def inside_domain(regularizer: Regularizer, x: PyTree) -> PyTree:
     """The nearest point at which the regulariser is finite."""
-    return x if regularizer._traits.is_finite else regularizer.prox(x, 0.0)
+    if regularizer._traits.is_finite:
+        return x
+    # A user's own prox may divide by its step, which must not spoil a point that needs no projection.
+    nearest = regularizer.prox(x, 0.0)
+    return select(jnp.isinf(regularizer.value(x)) & jnp.isfinite(largest(nearest)), nearest, x)
 
 
 def check_convex(name: str, regularizer: Regularizer) -> None:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxprox as jp
 from jaxprox import prox as p
+from jaxprox._tracing import is_affine
 from tests.engines.default.sums import distance_to, picture
 from tests.support import slow
 
@@ -144,3 +145,19 @@ def test_the_prox_of_total_variation_ignores_an_offset_and_keeps_a_nan():
     assert_allclose(denoise(image + 30_000) - 30_000, denoise(image), atol=4e-3)
     image[3, 4] = np.nan
     assert np.isnan(denoise(image)).all()
+
+
+def test_a_prox_that_divides_by_its_step_keeps_its_start():
+    ridge = p.Custom(lambda x: x @ x / 2, lambda x, step: x / step / (1 / step + 1))
+    assert_allclose(solved(distance_to(np.array([2.0, 4.0])), ridge, np.ones(2)), [1, 2])
+
+
+def test_a_linear_function_may_hold_a_loop_and_a_quadratic_one_a_power():
+    def smoothed(x):
+        return jax.lax.scan(lambda total, one: (0.5 * total + jnp.exp(one[0]) * one[1],) * 2, 0.0, (ones, x))[
+            1
+        ]
+
+    ones = np.ones(3)
+    assert is_affine(smoothed, ones) and is_affine(jax.grad(lambda x: jnp.sum((x - 1) ** 2)), ones)
+    assert not is_affine(jnp.abs, ones) and not is_affine(jax.grad(lambda x: jnp.sum(x**3)), ones)

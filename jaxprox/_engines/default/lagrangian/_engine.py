@@ -36,8 +36,7 @@ _TINY_ENTRIES, _TINY_NUMBERS = 64, 2**14
 # An epoch on more entries than this counts as several, towards the patience of `_slack`.
 _LARGE = 2048
 # Each attempt at exact zeros: the margin of the terms' proxes, and the reach of the base's kinks relative to
-# the largest entry, in float32 and in float64. The last is for a solution that is all zeros, and so has no
-# size.
+# the largest entry, in float32 and in float64. The last is for a solution of zeros, which has no size.
 _ATTEMPTS = (0, 0, 0), (1e-6, 1e-6, 1e-9), (1e-4, 1e-5, 1e-7), (1e-2, 1e-4, 1e-5), (1e-2, 2, 2)
 
 

@@ -18,13 +18,15 @@ from jaxprox._numerics import ratio, typical_size
 
 
 class Scaling(NamedTuple):
-    """Attributes:
-    columns: A typical size of each entry of `x`.
-    rows: A typical size of each row of `c`.
-    objective: A typical change of the objective, when one entry changes by its size.
-    curvature: The size of the Hessian's diagonal.
-    metric: That, plus the curvature `objective / columns²` that stands in where there is none.
-    smoothing: For each row, the one under which its envelope bends as much as the `metric`.
+    """Typical sizes, all positive but for the `curvature`.
+
+    Attributes:
+        columns: A typical size of each entry of `x`.
+        rows: A typical size of each row of `c`.
+        objective: A typical change of the objective, when one entry changes by its size.
+        curvature: The size of the Hessian's diagonal.
+        metric: That, plus the curvature `objective / columns²` that stands in where there is none.
+        smoothing: For each row, the one under which its envelope bends as much as the `metric`.
     """
 
     columns: jax.Array
@@ -48,18 +50,9 @@ def scaling_at(
     begun, own = jnp.any(multipliers != 0), jnp.abs(stacked.subgradient(residuals, stacked.blocks))
     if stacked.has_kinks:
         loss = stacked.each(stacked.is_loss)
-        slopes, multipliers = 0 * slopes, jnp.where(loss > 0, own, multipliers)
+        multipliers = jnp.where(loss > 0, own, multipliers)
 
-    # The Hessian, or else the gradient, gives a first guess of the columns that changes with their units.
-    root = jnp.sqrt(curvature)
-    gain = _first_positive(jnp.mean(ratio(slopes, root) ** 2 + (root * x) ** 2 + slopes * x), 1)
-    guess = jnp.where(curvature > 0, ratio(jnp.sqrt(gain), root), ratio(gain, slopes))
-    guess = jnp.where(stacked.has_kinks, 0, guess)
-    inverse_offsets = ratio(jnp.ones_like(offsets), offsets)[: stacked.term_rows]
-    columns = column_scales(
-        jacobian.terms, guess, jnp.where(jnp.any(inverse_offsets > 0), inverse_offsets, 1)
-    )
-    columns = _first_positive(columns, typical_size(columns), 1)
+    columns = _relative_columns(stacked, jacobian, x, slopes, curvature, offsets)
     rows = jacobian.row_lengths(columns)
 
     newton = typical_size(ratio(slopes, curvature * columns))
@@ -71,8 +64,7 @@ def scaling_at(
     by_slope, by_penalty, by_curvature = map(
         typical_size, (slopes * columns, own * rows, curvature * columns**2)
     )
-    # Where constraints conflict, the multipliers grow without end. If the scale followed, they would
-    # overflow.
+    # Where constraints conflict, the multipliers grow without end. With no limit, they would overflow.
     limit = _first_positive(by_slope + by_penalty + by_curvature, 1) / stacked.eps**0.75
     dual = jnp.minimum(root_mean_square(multipliers * rows), limit)
     objective = _first_positive(jnp.maximum(by_slope, dual), by_penalty, by_curvature, 1)
@@ -82,11 +74,33 @@ def scaling_at(
     return Scaling(columns, rows, objective, curvature, metric, stacked.shared(smoothing))
 
 
+def _relative_columns(
+    stacked: Stacked,
+    jacobian: Jacobian,
+    x: jax.Array,
+    slopes: jax.Array,
+    curvature: jax.Array,
+    offsets: jax.Array,
+) -> jax.Array:
+    """The sizes of the entries, but for a common factor.
+
+    The equilibration starts from a guess that changes with their units: from the Hessian, or else from the
+    gradient, or else from the rows' data.
+    """
+    root = jnp.sqrt(curvature)
+    gain = _first_positive(jnp.mean(ratio(slopes, root) ** 2 + (root * x) ** 2 + slopes * x), 1)
+    guess = jnp.where(curvature > 0, ratio(jnp.sqrt(gain), root), ratio(gain, slopes))
+    rows = ratio(jnp.ones_like(offsets), offsets)[: stacked.term_rows]
+    columns = column_scales(jacobian.terms, guess, jnp.where(jnp.any(rows > 0), rows, 1))
+    return _first_positive(columns, typical_size(columns), 1)
+
+
 def root_mean_square(vector: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.mean(jnp.square(vector)))
 
 
 def _first_positive(*choices: jax.Array | float) -> jax.Array:
+    """Entry by entry, the first choice that is positive and finite, or else the last."""
     found = jnp.asarray(choices[0])
     for choice in choices[1:]:
         found = jnp.where((found > 0) & (found < jnp.inf), found, choice)
