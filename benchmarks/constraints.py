@@ -105,10 +105,11 @@ def by_osqp(program: Program) -> Answer:
 
 
 @functools.cache
-def qpax_solver(tolerance: float) -> Callable[..., Any]:
+def qpax_solver(backend: str, tolerance: float) -> Callable[..., Any]:
+    """Its default backend, "e", is the faster. Only "i" can confirm a tolerance much below 1e-5."""
     import qpax
 
-    return jax.jit(functools.partial(qpax.solve_qp, solver_tol=tolerance))
+    return jax.jit(functools.partial(qpax.solve_qp, backend=backend, solver_tol=tolerance, max_iter=200))
 
 
 def by_qpax(program: Program) -> Answer:
@@ -116,7 +117,9 @@ def by_qpax(program: Program) -> Answer:
     lower, upper = np.r_[program.lower, program.low], np.r_[program.upper, program.high]
     equal = lower == upper
     G, h = np.vstack([rows[~equal], -rows[~equal]]), np.r_[upper[~equal], -lower[~equal]]
-    found = qpax_solver(1e-8)(program.P, program.q, rows[equal], lower[equal], G[h < np.inf], h[h < np.inf])
+    found = qpax_solver("i", 1e-8)(
+        program.P, program.q, rows[equal], lower[equal], G[h < np.inf], h[h < np.inf]
+    )
     return np.asarray(found[0]), bool(found[4])
 
 
@@ -162,7 +165,7 @@ def small_programs(count: int = 256, size: int = 40, rows: int = 60, equal: int 
         return jp.solve(jp.Problem(lambda x, _: x @ (P @ x) / 2 + q @ x, None, phi), 0 * q, tol="auto").params
 
     def theirs(P: Any, q: Any, G: Any, h: Any) -> Any:
-        return qpax_solver(1e-9)(P, q, G[:equal], h[:equal], G[equal:], h[equal:])[0]
+        return qpax_solver("e", 1e-5)(P, q, G[:equal], h[:equal], G[equal:], h[equal:])[0]
 
     programs = {
         "jaxprox under vmap": jax.vmap(ours),
