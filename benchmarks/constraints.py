@@ -164,14 +164,19 @@ def small_programs(count: int = 256, size: int = 40, rows: int = 60, equal: int 
         phi = Composed(Box(jnp.where(np.arange(rows) < equal, h, -jnp.inf), h), G)
         return jp.solve(jp.Problem(lambda x, _: x @ (P @ x) / 2 + q @ x, None, phi), 0 * q, tol="auto").params
 
-    def theirs(P: Any, q: Any, G: Any, h: Any) -> Any:
-        return qpax_solver("e", 1e-5)(P, q, G[:equal], h[:equal], G[equal:], h[equal:])[0]
+    def by_peer(backend: str, tolerance: float) -> Callable[..., Any]:
+        def solve(one: Any) -> Any:
+            P, q, G, h = one
+            return qpax_solver(backend, tolerance)(P, q, G[:equal], h[:equal], G[equal:], h[equal:])[0]
+
+        # On two cores, its concurrent factorisations of a large batch wait for each other's threads for ever.
+        return lambda *arrays: jax.lax.map(solve, arrays, batch_size=8)
 
     programs = {
         "jaxprox under vmap": jax.vmap(ours),
         "jaxprox under lax.map": lambda *arrays: jax.lax.map(lambda one: ours(*one), arrays),
-        # On two cores, its concurrent factorisations of a large batch wait for each other's threads for ever.
-        "qpax under vmap": lambda *arrays: jax.lax.map(lambda one: theirs(*one), arrays, batch_size=8),
+        "qpax to 1e-9": by_peer("i", 1e-9),
+        "qpax to 1e-5": by_peer("e", 1e-5),
     }
     arrays = jax.device_put((P, q, G, h))
     runs = {name: functools.partial(jax.jit(program), *arrays) for name, program in programs.items()}
@@ -181,7 +186,7 @@ def small_programs(count: int = 256, size: int = 40, rows: int = 60, equal: int 
         by_piqp(Program(P[k], q[k], 0, G[k], lower[k], h[k], -unbounded, unbounded))[0] for k in range(count)
     ]
     errors = {name: float(np.median(np.abs(run() - np.array(exact)).max(1))) for name, run in runs.items()}
-    peer = times["qpax under vmap"].best
+    peer = times["qpax to 1e-9"].best
     table = [
         [name, 1e3 * one.best, one.best / peer, one.compile, errors[name]] for name, one in times.items()
     ]
