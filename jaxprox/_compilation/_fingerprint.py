@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Var
 
+from jaxprox._pytree import Function
+
 # Newton steps and implicit derivatives apply the rules within a rule. Nothing goes further.
 _RULE_ORDERS = 2
 # How far closures within closures are followed, which also ends the search in a recursive function.
@@ -80,7 +82,7 @@ def _content(array: Any) -> Any:
         with jax.core.eval_context():
             return array.dtype, _content(jax.random.key_data(array))
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
-        return _Same(array)
+        return Function(array)  # type: ignore[arg-type]
     array = np.asarray(array)
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
@@ -116,16 +118,6 @@ def _derivative(equation: Any, home: Any, within: tuple[str, ...]) -> Any:
     return _describe(closed, within)
 
 
-class _Same:
-    """Compares by identity, and keeps the object alive so that its identity stays its own."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.value is other.value
-
-
 class _Code:
     """A Python function that a program calls while it runs. It is compared as it is at the comparison."""
 
@@ -139,7 +131,10 @@ class _Code:
 
 
 def _behaviour(value: Any, depth: int = _CLOSURE_DEPTH) -> Any:
-    """What decides the effect of calling or reading `value`. Whatever could be written to is only itself."""
+    """What decides the effect of calling or reading `value`.
+
+    Whatever could be written to goes into a `Function`, which compares any object by its identity.
+    """
 
     def each(*items: Any) -> list[Any]:
         return [type(value), *(_behaviour(item, depth - 1) for item in items)]
@@ -148,7 +143,7 @@ def _behaviour(value: Any, depth: int = _CLOSURE_DEPTH) -> Any:
         return tuple((mapping or {}).items())
 
     if not depth:
-        return _Same(value)
+        return Function(value)
     if isinstance(value, tuple):
         return each(*value)
     if isinstance(value, functools.partial):
@@ -163,4 +158,4 @@ def _behaviour(value: Any, depth: int = _CLOSURE_DEPTH) -> Any:
         return code, each(value.__globals__, value.__defaults__, pairs(value.__kwdefaults__), *seen)
     if dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
         return each(*(getattr(value, field.name) for field in dataclasses.fields(value)))
-    return _Same(value) if type(value).__hash__ is None else (type(value), value)
+    return Function(value) if type(value).__hash__ is None else (type(value), value)
