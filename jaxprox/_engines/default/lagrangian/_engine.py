@@ -16,7 +16,11 @@ from jaxprox._engines.default._centring import centred
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, runs_away
 from jaxprox._engines.default.lagrangian._derivatives import as_saddle_point
 from jaxprox._engines.default.lagrangian._expansion import DENSE_COLUMNS, is_dense
-from jaxprox._engines.default.lagrangian._first_order import Opening, accelerated_epoch, first_opening
+from jaxprox._engines.default.lagrangian._first_order import (
+    FirstOrderState,
+    accelerated_epoch,
+    first_order_start,
+)
 from jaxprox._engines.default.lagrangian._newton import Outcome, newton_epoch
 from jaxprox._engines.default.lagrangian._optimality import FINEST
 from jaxprox._engines.default.lagrangian._stacked import Stacked
@@ -45,17 +49,17 @@ class LagrangianState(NamedTuple):
 
     Attributes:
         wide: The smoothing in the problem's own units. The residual, zeros and derivatives are read at it.
-        opening: The state of the first-order steps, if the problem has them.
+        first_order: The state of the first-order steps, if the problem has them.
     """
 
     newton: Iterate
     wide: jax.Array
     epochs: jax.Array
-    opening: Opening | None
+    first_order: FirstOrderState | None
 
     def _describe(self) -> str:
         steps = np.max(np.asarray(self.newton.steps))
-        first = "" if self.opening is None else "accelerated gradient steps and "
+        first = "" if self.first_order is None else "accelerated gradient steps and "
         return f"proximal method of multipliers, with {first}{steps} semismooth Newton steps"
 
 
@@ -100,15 +104,15 @@ class AugmentedLagrangian(Engine):
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, LagrangianState]:
         self = self.prepare(problem, params)
-        stacked, opening = self._stacked(params), None
+        stacked, first_order = self._stacked(params), None
         params = inside_domain(split(problem.regularizer, params, planes_apart=False).base, params)
         point = self.frame.inward(params)
         if stacked.is_image and not (
             is_dense(stacked) or stacked.has_kinks or lacks_prox(stacked.parts, point)
         ):
-            opening = first_opening(self.frame.problem, stacked.parts, point)
+            first_order = first_order_start(self.frame.problem, stacked.parts, point)
         newton = first_iterate(stacked, stacked.packing.pack(point))
-        return params, LagrangianState(newton, jnp.minimum(stacked.widest(), 1), jnp.int32(0), opening)
+        return params, LagrangianState(newton, jnp.minimum(stacked.widest(), 1), jnp.int32(0), first_order)
 
     def unpack(self, problem: Problem, params: PyTree, state: LagrangianState) -> _Working:
         loss = as_real(self.frame.problem._full_loss(self.frame.inward(params)), params)
@@ -151,8 +155,8 @@ class AugmentedLagrangian(Engine):
 
     def epoch(self, problem: Problem, params: PyTree, old: _Working, keys: Keys) -> tuple[PyTree, _Working]:
         stacked, slack = self._stacked(params), _slack(old)
-        opening, outcome = _advance(stacked, old.state, slack)
-        state = LagrangianState(outcome.iterate, outcome.wide, old.state.epochs + 1, opening)
+        first_order, outcome = _advance(stacked, old.state, slack)
+        state = LagrangianState(outcome.iterate, outcome.wide, old.state.epochs + 1, first_order)
         witness = _witness(stacked, state)
         new, loss, objective = self._with_zeros(stacked, state, witness, outcome.resolution)
 
@@ -231,19 +235,25 @@ def _slack(old: _Working) -> jax.Array:
     return share * (jnp.abs(old.loss) + jnp.nan_to_num(jnp.abs(old.objective - old.loss), posinf=0))
 
 
-def _advance(stacked: Stacked, state: LagrangianState, slack: jax.Array) -> tuple[Opening | None, Outcome]:
+def _advance(
+    stacked: Stacked, state: LagrangianState, slack: jax.Array
+) -> tuple[FirstOrderState | None, Outcome]:
     """An epoch of first-order steps while they last, and else one of Newton steps."""
-    if state.opening is None:
+    if state.first_order is None:
         return None, newton_epoch(stacked, state.newton)
-    opening = accelerated_epoch(stacked.problem, stacked.parts, state.opening, slack / 2)
-    x, begun = stacked.packing.pack(opening.point), state.newton.steps > 0
-    multipliers, smoothing = (stacked.of_terms(values) for values in (opening.multipliers, opening.smoothing))
+    first_order = accelerated_epoch(stacked.problem, stacked.parts, state.first_order, slack / 2)
+    x, begun = stacked.packing.pack(first_order.point), state.newton.steps > 0
+    multipliers, smoothing = (
+        stacked.of_terms(values) for values in (first_order.multipliers, first_order.smoothing)
+    )
     handed = first_iterate(stacked, x)._replace(multipliers=multipliers, smoothing=smoothing)
     resting = Outcome(
         handed, jnp.where(smoothing > 0, smoothing, 1), 0 * x, jnp.array(False), jnp.inf + slack
     )
 
     def newton() -> Outcome:
-        return select(opening.is_over, newton_epoch(stacked, select(begun, state.newton, handed)), resting)
+        return select(
+            first_order.is_over, newton_epoch(stacked, select(begun, state.newton, handed)), resting
+        )
 
-    return opening, jax.lax.cond(in_any_trial(opening.is_over), newton, lambda: resting)
+    return first_order, jax.lax.cond(in_any_trial(first_order.is_over), newton, lambda: resting)

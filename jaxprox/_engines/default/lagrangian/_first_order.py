@@ -59,7 +59,7 @@ _LEAST_SWEEPS, _MOST_SWEEPS = 2, 200
 _POWER_ITERATIONS = 12
 
 
-class Opening(NamedTuple):
+class FirstOrderState(NamedTuple):
     """The state of the steps. `multipliers` and `smoothing` have an entry for each term.
 
     Attributes:
@@ -95,7 +95,7 @@ class Opening(NamedTuple):
         return self.ended | (self.sweeps > _MOST_SWEEPS)
 
 
-def first_opening(problem: Problem, parts: Split, x: PyTree) -> Opening:
+def first_order_start(problem: Problem, parts: Split, x: PyTree) -> FirstOrderState:
     """Each term's envelope bends as much as the loss, whose curvature comes from a power iteration."""
     grads, product = hessian_product(functools.partial(value_and_gradient, problem._full_loss), x)
 
@@ -121,15 +121,17 @@ def first_opening(problem: Problem, parts: Split, x: PyTree) -> Opening:
     zeros = [jax.tree.map(jnp.zeros_like, term.residuals(x)) for term in parts.terms]
     smoothing = [scaled(1 / jnp.where(suits, greatest, typical), term.stiffness(x)) for term in parts.terms]
     unknown = jnp.finfo(ones.dtype).max * ones
-    return Opening(x, x, zero, zeros, smoothing, greatest, greatest * ones, unknown, x, zero, ~suits)
+    return FirstOrderState(x, x, zero, zeros, smoothing, greatest, greatest * ones, unknown, x, zero, ~suits)
 
 
-def accelerated_epoch(problem: Problem, parts: Split, start: Opening, slack: jax.Array) -> Opening:
+def accelerated_epoch(
+    problem: Problem, parts: Split, start: FirstOrderState, slack: jax.Array
+) -> FirstOrderState:
     """An epoch of steps. They end for good if they stall, or once the terms' duality gap is below `slack`."""
     size = count_entries(start.point) + count_entries(problem.data) // 16
     blocks = min(max(_ENTRIES // size, _LEAST_STEPS), _MOST_STEPS) // _BLOCK
 
-    def turn(carry: tuple[Any, Opening, jax.Array]) -> tuple[Any, Opening, jax.Array]:
+    def turn(carry: tuple[Any, FirstOrderState, jax.Array]) -> tuple[Any, FirstOrderState, jax.Array]:
         now, left = _block(problem, parts, carry[1])
         slopes = [own for own, _ in _slopes_and_gradients(parts, now.point, now)]
         changes = zip(subtract(slopes, now.multipliers), now.smoothing, strict=True)
@@ -139,7 +141,7 @@ def accelerated_epoch(problem: Problem, parts: Split, start: Opening, slack: jax
         now = jax.lax.cond(ready, lambda: _updated(parts, now, slopes, gains, slack), lambda: now)
         return carry[0] + 1, now, jnp.isfinite(left)
 
-    def goes_on(carry: tuple[Any, Opening, jax.Array]) -> jax.Array:
+    def goes_on(carry: tuple[Any, FirstOrderState, jax.Array]) -> jax.Array:
         return (carry[0] < blocks) & carry[2] & ~carry[1].is_over
 
     end = jax.lax.while_loop(goes_on, turn, (jnp.int32(0), start, jnp.array(True)))[1]
@@ -150,12 +152,12 @@ def accelerated_epoch(problem: Problem, parts: Split, start: Opening, slack: jax
     return select(sound, end, start._replace(ended=jnp.array(True)))
 
 
-def _slopes_and_gradients(parts: Split, point: PyTree, now: Opening) -> list[tuple[PyTree, PyTree]]:
+def _slopes_and_gradients(parts: Split, point: PyTree, now: FirstOrderState) -> list[tuple[PyTree, PyTree]]:
     known = zip(parts.terms, now.smoothing, now.multipliers, strict=True)
     return [term.slopes_and_gradient(point, width, multipliers) for term, width, multipliers in known]
 
 
-def _block(problem: Problem, parts: Split, now: Opening) -> tuple[Opening, jax.Array]:
+def _block(problem: Problem, parts: Split, now: FirstOrderState) -> tuple[FirstOrderState, jax.Array]:
     """Some steps, and an estimate of what is left to gain before the multipliers change."""
     rate = 1 / (now.lipschitz + now.term_lipschitz.sum())
 
@@ -180,7 +182,9 @@ def _block(problem: Problem, parts: Split, now: Opening) -> tuple[Opening, jax.A
     return now._replace(point=x, previous=previous, age=age, steps=now.steps + _BLOCK), left
 
 
-def _updated(parts: Split, now: Opening, slopes: list[PyTree], gains: jax.Array, slack: jax.Array) -> Opening:
+def _updated(
+    parts: Split, now: FirstOrderState, slopes: list[PyTree], gains: jax.Array, slack: jax.Array
+) -> FirstOrderState:
     """The state with the `slopes` as multipliers, or the end of the steps if the gap is closed."""
     violations, factors, gaps = jnp.sqrt(gains / now.term_lipschitz), [], []
     for index, (term, width) in enumerate(zip(parts.terms, now.smoothing, strict=True)):

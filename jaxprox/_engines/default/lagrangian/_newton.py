@@ -25,7 +25,12 @@ import jax.numpy as jnp
 from jaxprox._algorithms._line_search import line_minimum
 from jaxprox._engines.default.lagrangian._expansion import is_dense
 from jaxprox._engines.default.lagrangian._newton_system import NewtonSystem
-from jaxprox._engines.default.lagrangian._optimality import Rounding, is_optimal, resolution, rounding_at
+from jaxprox._engines.default.lagrangian._optimality import (
+    RoundingErrors,
+    is_optimal,
+    resolution,
+    rounding_at,
+)
 from jaxprox._engines.default.lagrangian._scaling import root_mean_square
 from jaxprox._engines.default.lagrangian._stacked import Stacked
 from jaxprox._engines.default.lagrangian._subproblem import Iterate, Local, Subproblem
@@ -163,7 +168,9 @@ def _turn(problem: Subproblem, old: _Turn) -> _Turn:
     return select(falls, turn, _backtracked(old))
 
 
-def _direction(problem: Subproblem, local: Local, rounding: Rounding, gradient: jax.Array) -> _Direction:
+def _direction(
+    problem: Subproblem, local: Local, rounding: RoundingErrors, gradient: jax.Array
+) -> _Direction:
     """The Newton step, in which a free row near a kink has a curvature of `damping * multiplier / distance`.
 
     That is Dikin's affine scaling. Without it, each step would end at the first kink that it meets, and add

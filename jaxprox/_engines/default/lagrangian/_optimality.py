@@ -30,7 +30,7 @@ _ROUNDINGS, _COUPLED_ROUNDINGS = 4, 4
 _SLOPE_DIGITS, _SMOOTHING_DIGITS = 0.4, 1.3
 
 
-class Rounding(NamedTuple):
+class RoundingErrors(NamedTuple):
     """Bounds on the rounding errors of three vectors, and the sizes that the first two are computed from."""
 
     residuals: jax.Array
@@ -46,7 +46,7 @@ class Rounding(NamedTuple):
         return own + jnp.abs(local.slopes) @ self.residuals + jnp.abs(local.iterate.point) @ self.gradient
 
 
-def rounding_at(problem: Subproblem, local: Local) -> Rounding:
+def rounding_at(problem: Subproblem, local: Local) -> RoundingErrors:
     stacked, scaling, x = problem.stacked, problem.scaling, local.iterate.point
     eps, reach = stacked.eps, local.jacobian.row_lengths(x) + jnp.abs(local.residuals)
     # An affine row is nearly as exact as its own value, since it is not computed again from `x`.
@@ -71,13 +71,13 @@ def rounding_at(problem: Subproblem, local: Local) -> Rounding:
     least = jnp.maximum(least, own / (eps**_SLOPE_DIGITS * multipliers))
     # A row whose every term tends to 0 has no size of its own, and takes a small share of the others'.
     reach += min(_ROUNDINGS**3 * eps / FINEST, 1) * root_mean_square(x / scaling.columns) * scaling.rows
-    return Rounding(residuals, gradient, slopes, stacked.shared(reach, jnp.max), sizes, least)
+    return RoundingErrors(residuals, gradient, slopes, stacked.shared(reach, jnp.max), sizes, least)
 
 
 def is_optimal(
     problem: Subproblem,
     local: Local,
-    rounding: Rounding,
+    rounding: RoundingErrors,
     slopes: jax.Array,
     step: jax.Array,
     curvature: jax.Array,

@@ -11,7 +11,7 @@ References:
 import jax
 import jax.numpy as jnp
 
-from jaxprox._engines.default.lagrangian._optimality import FINEST, Rounding
+from jaxprox._engines.default.lagrangian._optimality import FINEST, RoundingErrors
 from jaxprox._engines.default.lagrangian._subproblem import Iterate, Local, Subproblem
 
 # `mu` and `delta` shrink by the first factor, unless what they cause has fallen by the second since the last
@@ -24,7 +24,7 @@ _FIRST_SHIFT, _SHIFT_GROWTH = 1e-4, 8
 
 
 def updated(
-    problem: Subproblem, now: Iterate, nearest: jax.Array, slopes: jax.Array, rounding: Rounding
+    problem: Subproblem, now: Iterate, nearest: jax.Array, slopes: jax.Array, rounding: RoundingErrors
 ) -> Iterate:
     stacked = problem.stacked
     violations = stacked.shared(jnp.abs(stacked.with_base(now.residuals, now.point) - nearest), jnp.max)
