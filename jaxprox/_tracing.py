@@ -131,6 +131,12 @@ def hoist(function: Callable[..., Any], *examples: PyTree) -> tuple[Callable[...
     return call, constants
 
 
+def without_derivative(function: Callable[[], PyTree]) -> PyTree:
+    """`function()`. Unlike a `stop_gradient` of its result, this keeps JAX from differentiating it at all."""
+    call, constants = hoist(function)
+    return jax.lax.stop_gradient(call(jax.lax.stop_gradient(constants)))
+
+
 def closed(function: Callable[..., Any], *examples: PyTree) -> jax.tree_util.Partial:
     """`function`, traced now, as a pytree whose leaves are all that it closes over.
 

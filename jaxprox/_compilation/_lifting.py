@@ -61,13 +61,21 @@ class _Lifter:
             if _hides_constants(equation, alone=len(jaxpr.eqns) == 1):
                 results = self.copy(equation.params["jaxpr"], operands)
             else:
-                # XLA turns a known exponent into products or a square root, which are several times faster.
-                free = 1 if equation.primitive.name == "pow" else len(operands)
+                free = 1 if _has_telling_number(equation) else len(operands)
                 operands[:free] = map(self.lift, operands[:free])
                 results = [Var(variable.aval) for variable in equation.outvars]
                 self.equations.append(equation.replace(invars=operands, outvars=results))
             names.update(zip(equation.outvars, results, strict=True))
         return renamed(jaxpr.outvars)
+
+
+def _has_telling_number(equation: Any) -> bool:
+    """Whether XLA makes much faster code if it knows the second operand.
+
+    It turns an exponent into products or a square root, and cancels the 2 in the gradient of `r ** 2 / 2`.
+    """
+    name, last = equation.primitive.name, equation.invars[-1] if equation.invars else None
+    return name == "pow" or (name == "div" and isinstance(last, Literal) and np.array_equal(last.val, 2))
 
 
 def _hides_constants(equation: Any, alone: bool) -> bool:

@@ -31,14 +31,40 @@ in_any_trial.def_vmap(lambda size, batched, flags: (in_any_trial(jnp.any(flags))
 
 
 class Verdict(NamedTuple):
-    """What an engine knows of its point: that it meets the rule of `tol="auto"`, or that the run is lost."""
+    """What an engine knows of its point.
+
+    Attributes:
+        settled: It meets the rule of `tol="auto"`.
+        failed: A value is not finite, so that the epoch is lost.
+        unbounded: The objective has no least value.
+        infeasible: The constraints have no common point.
+    """
 
     settled: jax.Array
     failed: jax.Array
+    unbounded: jax.Array
+    infeasible: jax.Array
 
     @classmethod
-    def open(cls, settled: Any = False) -> "Verdict":
-        return cls(jnp.asarray(settled), jnp.array(False))
+    def of(
+        cls, settled: Any = False, failed: Any = False, unbounded: Any = False, infeasible: Any = False
+    ) -> "Verdict":
+        return cls(*map(jnp.asarray, (settled, failed, unbounded, infeasible)))
+
+
+class Findings(NamedTuple):
+    """What a stored state's `_findings(index)` tells the summary about one trial, in plain numbers.
+
+    Attributes:
+        is_local: Whether the constraints are not known to be convex.
+        violation: The term of the regulariser that is most violated, its entry, and the amount.
+        step: The length of the gradient steps, relative to that which the curvature suggests.
+    """
+
+    is_unbounded: bool = False
+    is_local: bool = False
+    violation: tuple[int, int, float] | None = None
+    step: float | None = None
 
 
 class Witness(NamedTuple):
@@ -98,7 +124,7 @@ class Engine(Node, abc.ABC):
         return None
 
     def verdict(self, state: Any) -> Verdict:
-        return Verdict.open()
+        return Verdict.of()
 
     def prox_length(self, state: Any) -> jax.Array | None:
         """The length of the latest prox step, if the engine chooses that itself; `inf` before the first."""
@@ -115,6 +141,11 @@ class Engine(Node, abc.ABC):
     def leaves_branch(self, params: PyTree) -> jax.Array | None:
         """For a narrowed engine, the other `branch` that the next epoch needs, or -1."""
         return None
+
+    @property
+    def runs_apart(self) -> bool:
+        """Whether the problems under a user's `vmap` run faster one after another, on a CPU."""
+        return False
 
     def prefers_vmap(self, problem: Problem, trials: int) -> bool:
         """Whether trials run faster side by side than one after another, on a CPU."""

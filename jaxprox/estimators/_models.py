@@ -130,12 +130,13 @@ class _LinearEstimator(BaseEstimator):
             epochs=int(self.max_iter),
         )
         if solution.status != Status.CONVERGED:
-            reason = (
-                "met a value that is not finite, or an objective with no lower bound. Scale the data"
-                if solution.status == Status.DIVERGED
-                else f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, use float64, "
-                "drop nearly collinear features, or regularise more"
-            )
+            reason = {
+                Status.DIVERGED: "met a value that is not finite, or an objective with no lower bound. Scale "
+                "the data",
+                Status.INFEASIBLE: "found that the constraints in `regularizer` have no common point. Relax one",
+                Status.MAX_EPOCHS: f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, use "
+                "float64, drop nearly collinear features, or regularise more",
+            }[solution.status]
             warnings.warn(f"{type(self).__name__} {reason}.", ConvergenceWarning, stacklevel=3)
         # scikit-learn counts the pass that finds the start to be optimal.
         self.n_iter_ = max(solution.epochs, 1)

@@ -13,6 +13,7 @@ from jaxprox._numerics import either
 from jaxprox._pytree import Node, PyTree, Scalar, replace, static
 from jaxprox._tracing import pruned
 from jaxprox.problems._problem import Problem
+from jaxprox.prox._sums._emptiness import emptiness_test
 from jaxprox.solver._monitor import Monitor, Reading
 from jaxprox.solver._result import Result, Status
 
@@ -38,7 +39,7 @@ class Point(NamedTuple):
 class Run(NamedTuple):
     """One trial in progress.
 
-    `kept` stops changing when the trial converges or diverges, and is what it reports. Under `vmap`, `live`
+    `kept` stops changing when the trial stops, and is what it reports. Under `vmap`, `live`
     goes on until all trials have stopped: freezing it would give each trial counters of its own, and turn
     every `cond` on a counter into a `select` that runs both branches. A large array is held only once,
     by `kept`, and is `None` in `live`.
@@ -108,7 +109,13 @@ def _play(job: Job, sampled: Problem, run: Run, index: jax.Array, active: jax.Ar
         finite = _has_finite_sums(live)
     reading = read(job, sampled, live)
     diverged = (index > 0) & ~(reading.finite & finite)
+    verdict = job.engine.verdict(live.state)
+    infeasible = verdict.infeasible
+    if (is_empty := emptiness_test(jax.lax.stop_gradient(job.problem.regularizer), live.params)) is not None:
+        infeasible |= jax.lax.cond(index == 0, is_empty, lambda: False)
     status = jnp.where(reading.converged, Status.CONVERGED.value, run.status)
+    status = jnp.where(verdict.unbounded, Status.DIVERGED.value, status)
+    status = jnp.where(infeasible, Status.INFEASIBLE.value, status)
     status = jnp.where(active, jnp.where(diverged, Status.DIVERGED.value, status), run.status)
     kept, row = either(active & ~diverged, (live, reading.row), (run.kept, run.row))
     return Run(_without_large(live), kept if job.rolls_back else live, row, status, run.key)

@@ -10,14 +10,15 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxprox._compiled import Effort
-from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
+from jaxprox._engines._base import Engine, Findings, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._accelerated import Pace, fresh_pace
 from jaxprox._engines.default._centring import centred, typical_loss
 from jaxprox._engines.default._gradient import accelerated_epoch
 from jaxprox._engines.default._line_search import Fit, fit_of, scores_at
 from jaxprox._engines.default._newton import measure_scales, newton_step
 from jaxprox._engines.default._sample import ANY_SIZE, sample_size
-from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy, runs_away
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, accuracy
+from jaxprox._engines.default._unboundedness import falls_without_bound, may_be_unbounded, runs_away
 from jaxprox._engines.default.derivatives._fixed_point import as_fixed_point
 from jaxprox._engines.default.wide._subsets import in_use, is_divisible, subset_epoch, takes_newton_steps
 from jaxprox._numerics import inner, largest, like, real_dtype, subtract, value_and_gradient
@@ -32,6 +33,8 @@ _TINY = 2**14
 # A plain sum of this many terms is within a few roundings, as the line search assumes. Vectorised, it is
 # at least 16 such sums.
 _FEW_ROWS = 256
+# In place of a number of `features`, since a stored state can gain no field.
+_UNBOUNDED = -1
 
 
 class AutomaticState(NamedTuple):
@@ -42,13 +45,19 @@ class AutomaticState(NamedTuple):
     damping: jax.Array
     pace: Pace
 
+    def _findings(self, index: tuple[int, ...]) -> Findings:
+        features, rows, curvature = (
+            np.asarray(n)[index] for n in (self.features, self.rows, self.pace.curvature)
+        )
+        return Findings(is_unbounded=features == _UNBOUNDED, step=None if rows else 1 / float(curvature))
+
     def _describe(self) -> str:
         features, rows, curvature = (
             np.max(np.asarray(n)) for n in (self.features, self.rows, self.pace.curvature)
         )
+        scope = f"{features} features" if features > 0 else "the full batch"
         if rows:
-            return f"proximal Newton on {features} features, with curvature from {rows} rows"
-        scope = f"{features} features" if features else "the full batch"
+            return f"proximal Newton on {scope}, with curvature from {rows} rows"
         return f"accelerated proximal gradient on {scope}, with relative step {1 / curvature:.2g}"
 
 
@@ -134,7 +143,7 @@ class Automatic(Engine):
 
     def unpack(self, problem: Problem, params: PyTree, state: AutomaticState) -> Working:
         unknown = jnp.full_like(state.damping, jnp.inf)
-        return Working(state, self._fit(params), unknown, unknown, Verdict.open())
+        return Working(state, self._fit(params), unknown, unknown, Verdict.of())
 
     def refit(self, params: PyTree, state: Working) -> Working:
         """A state that was reached on another loss of the same scores."""
@@ -162,7 +171,7 @@ class Automatic(Engine):
         return jnp.maximum(state.prox_length, float(jnp.finfo(state.prox_length.dtype).eps) ** 0.5)
 
     def epoch(self, problem: Problem, params: PyTree, state: Working, keys: Keys) -> tuple[PyTree, Working]:
-        before = self._objective(params, state.fit)
+        origin, before = params, self._objective(params, state.fit)
         params, state = self._step(params, state, keys.batches)
         after = self._objective(params, state.fit)
         # Whatever a model said of the old point, it was not settled if the epoch found a better one.
@@ -170,10 +179,19 @@ class Automatic(Engine):
         still = ~(before - after > jnp.maximum(5 * OBJECTIVE_SHARE * jnp.abs(after), least)) | (after == 0)
         finite = jnp.isfinite(state.fit.loss) & jnp.isfinite(largest(state.fit.grads))
         settled = state.verdict.settled & still & jnp.isfinite(after)
-        failed = ~finite | (~settled & runs_away(params, after))
+        unbounded = ~settled & runs_away(params, after)
+        if may_be_unbounded(problem):
+            inner_problem, ends = self.frame.problem, [self.frame.inward(one) for one in (origin, params)]
+            move, asked = subtract(ends[1], ends[0]), (after < before) & ~settled
+            unbounded |= falls_without_bound(
+                inner_problem._full_loss, inner_problem.regularizer, ends[0], move, asked
+            )
+        stored = state.state._replace(features=jnp.where(unbounded, _UNBOUNDED, state.state.features))
         # A step that overflowed was not taken, and must not pass for divergence.
         progress = jnp.nan_to_num(state.progress, nan=float(jnp.finfo(state.progress.dtype).max))
-        return params, state._replace(progress=progress, verdict=Verdict(settled, failed))
+        return params, state._replace(
+            state=stored, progress=progress, verdict=Verdict.of(settled, ~finite, unbounded)
+        )
 
     def _step(self, params: PyTree, state: Working, key: jax.Array) -> tuple[PyTree, Working]:
         def branch(size: int | None) -> Callable[[PyTree, Working], tuple[PyTree, Working]]:
@@ -218,7 +236,7 @@ class Automatic(Engine):
         step = newton_step(*known, self.judges, size, params, old.fit, old.state.damping, key)
         state = AutomaticState(step.features, step.rows, step.damping, fresh_pace(step.params))
         return step.params, Working(
-            state, step.fit, step.prox_length, step.progress, Verdict.open(step.settled)
+            state, step.fit, step.prox_length, step.progress, Verdict.of(step.settled)
         )
 
     def _accelerate(self, size: int | None, params: PyTree, old: Working) -> tuple[PyTree, Working]:
@@ -233,4 +251,4 @@ class Automatic(Engine):
         state = AutomaticState(jnp.int32(size or 0), jnp.int32(0), old.state.damping, pace)
         fit = self._fit(params)
         progress = jnp.abs(inner(subtract(x, start), subtract(fit.grads, old.fit.grads)))
-        return params, Working(state, fit, length, progress, Verdict.open(settled))
+        return params, Working(state, fit, length, progress, Verdict.of(settled))

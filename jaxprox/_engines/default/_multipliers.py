@@ -21,14 +21,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxprox._compiled import Effort
-from jaxprox._engines._base import Engine, Keys, Verdict, Witness
+from jaxprox._engines._base import Engine, Findings, Keys, Verdict, Witness
 from jaxprox._engines.default._automatic import Automatic, AutomaticState, Working
-from jaxprox._engines.default._centring import Frame
+from jaxprox._engines.default._centring import Frame, centred
 from jaxprox._engines.default._kinks import Kinks, Tangent
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
+from jaxprox._engines.default.lagrangian._engine import solution_from
+from jaxprox._engines.default.lagrangian._stacked import Stacked
+from jaxprox._engines.default.lagrangian._subproblem import taken_over
 from jaxprox._numerics import as_real, epsilon, select
 from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._problem import Problem, scores_of
+from jaxprox.prox._core._regularizer import strict
+from jaxprox.prox._sums._pieces import Split
 from jaxprox.prox._sums._term import Term
 
 _NEWTON_STEPS = 16
@@ -49,6 +54,9 @@ class MultiplierState(NamedTuple):
     epochs: jax.Array
     stride: Any
     inner: AutomaticState
+
+    def _findings(self, index: tuple[int, ...]) -> Findings:
+        return Findings(is_unbounded=self.inner._findings(index).is_unbounded)
 
     def _describe(self) -> str:
         widths = ", ".join(f"{max(map(np.max, jax.tree.leaves(one))):.2g}" for one in self.smoothing)
@@ -103,7 +111,7 @@ class Multipliers(Engine):
         working = self._smoothed(multipliers, smoothing).unpack(problem, point, state.inner)
         witness = Witness(point, working.fit.grads, self._tangent(point, working, multipliers, smoothing).gap)
         loss = as_real(self._loss_at(params), point)
-        return Smoothed(point, multipliers, smoothing, state.epochs, working, loss, witness, Verdict.open())
+        return Smoothed(point, multipliers, smoothing, state.epochs, working, loss, witness, Verdict.of())
 
     def pack(self, state: Smoothed) -> MultiplierState:
         point, multipliers, smoothing, epochs, inner, *_ = state
@@ -116,6 +124,14 @@ class Multipliers(Engine):
 
     def witness(self, params: PyTree, state: Smoothed) -> Witness:
         return state.witness
+
+    def solution(self, problem: Problem, params: PyTree, state: MultiplierState) -> PyTree:
+        frame = centred(replace(problem, regularizer=strict(problem.regularizer)), params)
+        stacked, size = Stacked(frame.problem, Split(frame.problem.regularizer, ()), params), problem._size
+        known = [state.multipliers[0] / size], [state.smoothing[0] * size]
+        return solution_from(
+            frame, stacked, params, taken_over(stacked, stacked.packing.pack(state.point), *known)
+        )
 
     def verdict(self, state: Smoothed) -> Verdict:
         return state.verdict
@@ -147,7 +163,7 @@ class Multipliers(Engine):
         params, loss = select(worse, (params, state.loss), (new, loss))
 
         verdict, witness = (
-            Verdict(settled, working.verdict.failed),
+            working.verdict._replace(settled=settled),
             Witness(point, working.fit.grads, found.gap),
         )
         working = self._smoothed(multipliers, smoothing).refit(point, working)

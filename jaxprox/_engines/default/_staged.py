@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
+from jaxprox._engines._base import Engine, Findings, Keys, Verdict, Witness, in_any_trial
+from jaxprox._engines.default.derivatives._unknown import known_only_if
 from jaxprox._engines.default.lagrangian._engine import AugmentedLagrangian
 from jaxprox._pytree import PyTree, replace
 from jaxprox.problems._problem import Problem
@@ -20,6 +21,9 @@ class StagedState(NamedTuple):
     epoch: jax.Array
     rough: Any
     fine: Any
+
+    def _findings(self, index: tuple[int, ...]) -> Findings:
+        return self.fine._findings(index)
 
     def _describe(self) -> str:
         later = f"; then {self.fine._describe()}" if np.max(np.asarray(self.epoch)) > ROUGH_EPOCHS else ""
@@ -62,6 +66,14 @@ class Staged(Engine):
 
     def witness(self, params: PyTree, state: StagedState) -> Witness:
         return self.fine.witness(params, state.fine)
+
+    def solution(self, problem: Problem, params: PyTree, state: StagedState) -> PyTree:
+        reason = (
+            f"the multipliers of a loss with kinks start only after {ROUGH_EPOCHS} epochs. Raise `epochs`."
+        )
+        return known_only_if(
+            state.epoch > ROUGH_EPOCHS, self.fine.solution(problem, params, state.fine), reason
+        )
 
     def verdict(self, state: StagedState) -> Verdict:
         return self.fine.verdict(state.fine)

@@ -19,7 +19,6 @@ from jaxprox._numerics import (
     epsilon,
     inner,
     jitter,
-    largest,
     like,
     select,
 )
@@ -75,12 +74,6 @@ class Refined(NamedTuple):
 
 def accuracy(x: PyTree) -> float:
     return max(epsilon(x), _FINEST)
-
-
-def runs_away(params: PyTree, objective: jax.Array) -> jax.Array:
-    """Whether a negative objective, or its point, has grown so large that squares will soon overflow."""
-    limit = 1e17 if epsilon(params) > 1e-10 else 1e40
-    return (objective < 0) & ((largest(params) > limit) | (objective < -(limit**2)))
 
 
 def resolution(x: PyTree, metric: PyTree) -> jax.Array:

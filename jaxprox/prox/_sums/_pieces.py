@@ -61,7 +61,7 @@ def as_one_row(term: Term) -> Term:
     if type(plane) not in (Hyperplane, HalfSpace):
         return term
     bounds = replace(Box(0.0, 0.0), lower=-np.inf if type(plane) is HalfSpace else plane.b, upper=plane.b)
-    return Term(bounds, _View(plane, "_height")).after(term.function)
+    return Term(bounds, _View(plane, "_height"), place=term.place).after(term.function)
 
 
 def _claim(piece: Piece) -> tuple[bool, ...]:
@@ -97,7 +97,9 @@ def pieces(phi: Any, x: PyTree, numbers: PyTree = None) -> list[Piece | Term]:
     if kind is Zero:
         return []
     if (parts := _summands(phi, x)) is not None:
-        return _with_boxes([piece for part in parts for piece in pieces(part, x, numbers)])
+        found = [pieces(part, x, numbers) for part in parts]
+        places = range(len(parts)) if isinstance(phi, Compound) else [0] * len(parts)
+        return _with_boxes([one for own, n in zip(found, places, strict=True) for one in _at_place(own, n)])
     if kind is Separable:
         return [piece for index in range(len(phi._parts)) for piece in _on_part(phi, index, x, numbers)]
     if kind not in (Scaled, Shifted, Masked):
@@ -121,6 +123,10 @@ def pieces(phi: Any, x: PyTree, numbers: PyTree = None) -> list[Piece | Term]:
         else one._replace(core=_shifted(one, phi), role=one.role if one.role in steady else Role.OTHER)
         for one in moved
     ]
+
+
+def _at_place(found: list[Piece | Term], place: int) -> list[Piece | Term]:
+    return _lifted(found, lambda whole: whole, lambda term: replace(term, place=place))
 
 
 def _shifted(piece: Piece, phi: Shifted) -> Regularizer:

@@ -60,12 +60,14 @@ class Term(Node):
     Attributes:
         selects: Whether `function` only picks entries, so that a zero of `outer` is one of `x`.
         bound: A bound on the squared norm of a linear `function`, if one is known.
+        place: Which term of the user's outermost sum it comes from.
     """
 
     outer: Regularizer
     function: Callable[[PyTree], PyTree] = _Chain(())
     selects: bool = static(default=False)
     bound: Scalar | None = None
+    place: int = static(default=0)
 
     def after(self, view: Callable[[PyTree], PyTree], **changes: Any) -> "Term":
         """The term of `view(x)`. By default the view must not stretch."""

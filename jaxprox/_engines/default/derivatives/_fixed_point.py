@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._accelerated import equilibrate
 from jaxprox._engines.default._centring import centred
 from jaxprox._engines.default._linearised import Linear, Search, System, balanced_steps
+from jaxprox._engines.default.derivatives._unknown import SINGULAR, warn_if
 from jaxprox._hardware import full_precision
 from jaxprox._numerics import (
     add_scaled,
@@ -131,4 +132,5 @@ def _solve_or_nan(system: System, pull: PyTree) -> PyTree:
     residual = system.square(subtract(right, system.symmetric(u)))
     solved = (residual <= max(64 * eps**2, 1e-16) * scale + 256 * products) & (products <= 1e-6 * scale)
     solved |= size <= 256 * eps**2 * system.square(pull)
+    warn_if(jnp.isfinite(size) & ~solved, SINGULAR)
     return jax.tree.map(lambda leaf: leaf * like(jnp.where(solved, 1, jnp.nan), leaf), kept)

@@ -1,119 +1,188 @@
-"""Derivatives of a solution under split terms, from the conditions on the point and its multipliers together.
+"""Derivatives of a solution and its multipliers, by the implicit function theorem on
 
-Their Jacobian is not symmetric, and singular where the multipliers are not unique. Conjugate gradients on its
-normal equations cope with both, and need only products.
+    grad f(x) + J'u = 0      c(x) - prox_h(c(x) + mu u, mu) = 0.
+
+In the problem's own units, and with `D` for the Jacobian of the prox, their Jacobian is
+
+    K = [ W          J' ]
+        [ (I - D) J  -D ]
+
+One round of the method of multipliers on `K z = b` is a solve with the matrix of `_newton_system`. That
+preconditions conjugate residuals, and also copes with multipliers that are not unique.
+
+References:
+    Blondel and others, Efficient and modular implicit differentiation, 2022.
+    Benzi and Olshanskii, An augmented Lagrangian-based approach to the Oseen problem, 2006.
 """
 
-import functools
-from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxprox._engines.default._accelerated import equilibrate
+from jaxprox._algorithms._conjugate_residuals import conjugate_residuals
+from jaxprox._algorithms._matrix import Product
+from jaxprox._engines._base import in_any_trial
+from jaxprox._engines.default.derivatives._unknown import SINGULAR, warn_if
+from jaxprox._engines.default.lagrangian._expansion import expanded, linearised
+from jaxprox._engines.default.lagrangian._newton_system import NewtonSystem, activity
+from jaxprox._engines.default.lagrangian._optimality import FINEST
+from jaxprox._engines.default.lagrangian._stacked import Stacked
+from jaxprox._engines.default.lagrangian._subproblem import Iterate, Subproblem
 from jaxprox._hardware import full_precision
-from jaxprox._numerics import (
-    add_scaled,
-    as_real,
-    cast_like,
-    descend,
-    entrywise,
-    epsilon,
-    inner,
-    largest,
-    length,
-    like,
-    ratio,
-    ravel,
-    subtract,
-    value_and_gradient,
-)
-from jaxprox._pytree import PyTree
-from jaxprox._tracing import with_value
-from jaxprox.problems._problem import Problem
-from jaxprox.prox._sums._pieces import Split
-from jaxprox.prox._sums._term import rough_slopes
-from jaxprox.prox._sums._zeros import firm_shift
+from jaxprox._numerics import length, ratio, select
+from jaxprox._tracing import with_value, without_derivative
 
-_MAX_ITERATIONS = 200_000
+# The preconditioner's smoothing, relative to the nominal one, starts at this factor and shrinks by it
+# whenever a cycle of steps leaves more than that share of the residual. It ends at this power of a rounding.
+_NARROWING, _NARROWEST = 1e-2, 0.7
+# The proximal weight, relative to that smoothing.
+_PROXIMAL = 1e-2
+# A cycle has at most so many steps, and fewer if their vectors would hold more than so many numbers.
+_MOST_STEPS, _LEAST_STEPS, _NUMBERS = 20, 4, 2**22
+_MOST_CYCLES = 100
+# A row counts as lying on a kink within this many times its error.
+_ERRORS = 8
+# The most that rounding may cost a derivative, relative to it, before it is NaN.
+_WORST = 1e-2
 
 
-def as_saddle_point(
-    problem: Problem, parts: Split, x: PyTree, multipliers: Sequence[PyTree], smoothing: Sequence[PyTree]
-) -> PyTree:
-    """`x`, with the derivatives of the solution that it is."""
-    (base, terms), oracle = parts, functools.partial(value_and_gradient, problem._full_loss)
-    x, multipliers, smoothing = jax.lax.stop_gradient((x, list(multipliers), list(smoothing)))
-    metric = jax.lax.stop_gradient(equilibrate(oracle, x).metric)
-    metric = metric if base._traits.is_elementwise else largest(metric)
-    rho, margin = jax.lax.stop_gradient(as_real(base.weak_convexity, x)), 1e-3 if epsilon(x) < 1e-10 else 1e-2
-    steps = jax.tree.map(lambda d: 1 / jnp.maximum(d, like(jnp.where(jnp.isinf(rho), 0, 2 * rho), d)), metric)
+class _Solution(NamedTuple):
+    """Where the conditions are linearised. `nearest + smoothing * pull` is the input of the prox there."""
 
-    def rescale(point: PyTree, pulls: Sequence[PyTree], power: float) -> PyTree:
-        """Into units in which the entries of both are alike, or back."""
-        return entrywise(steps, point, -power), [
-            entrywise(mu, u, power) for mu, u in zip(smoothing, pulls, strict=True)
-        ]
+    point: jax.Array
+    multipliers: jax.Array
+    nearest: jax.Array
+    pull: jax.Array
+    smoothing: jax.Array
+    metric: jax.Array
+    curvature: jax.Array
 
-    start, unravel = ravel(rescale(x, multipliers, 0.5))
 
-    def unpacked(vector: jax.Array) -> PyTree:
-        point, pulls = cast_like(unravel(vector), (x, multipliers))
-        return jax.tree.map(with_value, rescale(point, pulls, -0.5), (x, multipliers))
+def as_saddle_point(stacked: Stacked, iterate: Iterate, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`x`, which is the `iterate` with its exact zeros, and the multipliers. Both have their derivatives."""
+    at = without_derivative(lambda: _solution(stacked, iterate, x))
+    units = jnp.sqrt(jnp.concatenate([at.metric, at.smoothing]))
+
+    def moved(change: jax.Array) -> tuple[jax.Array, jax.Array]:
+        of_point, of_multipliers = jnp.split(change / units, [len(x)])
+        return at.point + of_point, at.multipliers + of_multipliers
 
     @full_precision()
-    def conditions(vector: jax.Array) -> jax.Array:
-        point, pulls = unpacked(vector)
-        grads, slopes = oracle(point)[1], []
-        for term, width, pull in zip(terms, smoothing, pulls, strict=True):
-            grads = add_scaled(grads, 1, term.linearize(point)[1](pull))
-            slopes.append(rough_slopes(term.outer, firm_shift(term, point, width, pull, margin), width))
-        # An entry on a kink of the base stays there, even if its multiplier barely holds it.
-        target, inside = (descend(point, steps, add_scaled(grads, -share, grads)) for share in (0, margin))
-        held = jax.lax.stop_gradient(base.prox(inside, steps))
-        target = jax.tree.map(
-            lambda t, r, p, v: with_value(t, jnp.where(p == v, r, t)), target, inside, held, x
-        )
-        return ravel(rescale(subtract(point, base.prox(target, steps)), subtract(pulls, slopes), 0.5))[0]
+    def conditions(change: jax.Array) -> jax.Array:
+        point, multipliers = moved(change)
+        residuals, transposed = jax.vjp(lambda y: stacked.with_base(stacked.residuals(y), y), point)
+        shifted = with_value(residuals + at.smoothing * multipliers, at.nearest + at.smoothing * at.pull)
+        gradient = jax.grad(stacked.loss)(point) + transposed(multipliers)[0]
+        return jnp.concatenate([gradient, residuals - stacked.prox(shifted, at.smoothing)]) / units
 
-    invert = functools.partial(
-        jax.lax.custom_linear_solve, solve=_least_squares, transpose_solve=_least_squares
-    )
-    return unpacked(jax.lax.custom_root(conditions, start, lambda _, vector: vector, invert))[0]
-
-
-@full_precision()
-def _least_squares(product: Callable[[jax.Array], jax.Array], right: jax.Array) -> jax.Array:
-    """The shortest solution of `product(v) = right`, or NaN if there is none or the search cannot find it."""
-    transposed, unit, eps = jax.vjp(product, right)[1], length(right), epsilon(right)
-    right = right * like(ratio(jnp.ones_like(unit), unit), right)
-    limit = min(1000 + 100 * right.size, _MAX_ITERATIONS)
-
-    def iterate(carry: tuple) -> tuple:
-        count, v, residual, direction, energy = carry
-        slope = transposed(residual.conj())[0].conj()
-        direction = add_scaled(slope, ratio(inner(slope, slope), energy), direction)
-        image, energy = product(direction), inner(slope, slope)
-        step = ratio(energy, inner(image, image))
-        return (
-            count + 1,
-            add_scaled(v, step, direction),
-            add_scaled(residual, -step, image),
-            direction,
-            energy,
+    def invert(product: Product, right: jax.Array) -> jax.Array:
+        return jax.lax.custom_linear_solve(
+            product,
+            right,
+            lambda _, vector: _System(stacked, at).solve(vector),
+            lambda _, vector: _System(stacked, at).solve_transposed(vector),
         )
 
-    def goes_on(carry: tuple) -> jax.Array:
-        count, _, residual, _, energy = carry
-        size = inner(residual, residual)
-        # Past a residual that no direction lowers, the iterates would run away.
-        return (
-            (count < limit)
-            & (size > max(eps, 1e-12) ** 2)
-            & ((count == 0) | (energy > max(eps, 1e-11) ** 2 * size))
-        )
+    return moved(jax.lax.custom_root(conditions, jnp.zeros_like(units), lambda _, zeros: zeros, invert))
 
-    zeros = jnp.zeros_like(right)
-    v = jax.lax.while_loop(goes_on, iterate, (jnp.int32(0), zeros, right, zeros, as_real(0, right)))[1]
-    solved = length(right - product(v)) <= (1e-6 if eps < 1e-10 else 3e-4)
-    return v * like(jnp.where(solved, unit, jnp.nan), v)
+
+def _solution(stacked: Stacked, iterate: Iterate, x: jax.Array) -> _Solution:
+    """Multipliers that are not unique may barely hold a row on its kink. Here they hold it firmly."""
+    problem = Subproblem(stacked, iterate)
+    now, scaling, smoothing = problem.start, problem.scaling, problem.nominal
+    residuals, multipliers = stacked.with_base(now.residuals, now.point), now.multipliers
+    nearest = stacked.prox(residuals + smoothing * multipliers, smoothing)
+    reach = problem.jacobian.row_lengths(now.point) + scaling.rows
+    errors = (max(stacked.eps, 100 * FINEST) + jnp.max(jnp.abs(residuals - nearest) / reach)) * reach
+    # Among the many residuals of a loss, a margin would catch some that only happen to be small.
+    errors *= stacked.each(lambda block: not stacked.is_loss(block))
+    margin = ratio(*(stacked.shared(one, jnp.max) for one in (errors, jnp.abs(smoothing * multipliers))))
+    shifted = residuals + smoothing * multipliers * (1 - jnp.minimum(_ERRORS * margin, 0.5))
+    # An equality holds whatever its multiplier is, even 0.
+    lower, upper = problem.edges
+    equal = (lower == upper) & (upper < jnp.inf) & (stacked.each(lambda b: b.term.outer._traits.is_set) > 0)
+    shifted = jnp.where(equal, upper + reach, shifted)
+    nearest = stacked.prox(shifted, smoothing)
+    pull = (shifted - nearest) / smoothing
+    return _Solution(x, multipliers, nearest, pull, smoothing, scaling.metric, scaling.curvature)
+
+
+class _System:
+    """`K`, on vectors that hold a change of the point and then one of the multipliers."""
+
+    @full_precision()
+    def __init__(self, stacked: Stacked, at: _Solution) -> None:
+        self.stacked, self.at = stacked, at
+        self.jacobian = linearised(stacked, at.point, at.point)[1]
+        self.hessian = expanded(stacked, at.point, at.point, at.multipliers).hessian
+        self.columns, self.rows = jax.lax.rsqrt(at.metric), jax.lax.rsqrt(at.smoothing)
+        self.active = self._activity(1)
+
+    def times(self, vector: jax.Array) -> jax.Array:
+        move, pull = self._halves(vector)
+        gradient = self.hessian.times(self.columns * move) + self.jacobian.transposed(self.rows * pull)
+        return jnp.concatenate([self.columns * gradient, self.active(self._image(move) + pull) - pull])
+
+    @full_precision()
+    def solve(self, right: jax.Array) -> jax.Array:
+        """A solution, or NaN if there is none or rounding could have spoilt it."""
+        unit, eps = length(right), self.stacked.eps
+        given, right = jnp.isfinite(unit), ratio(right, unit)
+        steps = min(max(_NUMBERS // len(right), _LEAST_STEPS), _MOST_STEPS)
+        target, narrowest = max(eps, FINEST), eps**_NARROWEST
+
+        def cycle(carry: tuple) -> tuple:
+            count, factor, solution, residual, _ = carry
+            new = solution + conjugate_residuals(self.times, self._round(factor), residual, target, steps)
+            left = right - self.times(new)
+            before, after = jnp.linalg.norm(residual), jnp.linalg.norm(left)
+            solution, residual = select(after < before, (new, left), (solution, residual))
+            wanting = jnp.linalg.norm(residual) > target + 2 * eps * jnp.linalg.norm(solution)
+            goes_on = wanting & ((after < before / 2) | (factor > narrowest))
+            # All right-hand sides under `vmap` share the factor, and so one factorisation.
+            lags = in_any_trial(wanting & ~(after < _NARROWING * before))
+            factor = jnp.maximum(jnp.where(lags, _NARROWING * factor, factor), narrowest)
+            return count + 1, factor, solution, residual, in_any_trial(goes_on)
+
+        start = jnp.int32(0), jnp.full((), _NARROWING, right.dtype), 0 * right, right, jnp.array(True)
+        end = jax.lax.while_loop(lambda carry: carry[-1] & (carry[0] < _MOST_CYCLES), cycle, start)
+        rounding, residual = eps * jnp.linalg.norm(end[2]), jnp.linalg.norm(end[3])
+        solved = (residual <= _ERRORS * rounding + 100 * target) & (jnp.maximum(rounding, residual) <= _WORST)
+        warn_if(given & ~solved, SINGULAR)
+        return end[2] * jnp.where(solved, unit, jnp.nan)
+
+    @full_precision()
+    def solve_transposed(self, right: jax.Array) -> jax.Array:
+        """`K' (a, b) = (c, d)` means `K (a, y) = (c, (I - D) d)` for `y = (I - D) b`, as `D` is symmetric."""
+        of_point, of_rows = self._halves(right)
+        move, pull = self._halves(self.solve(jnp.concatenate([of_point, self.active(of_rows)])))
+        return jnp.concatenate([move, self._image(move) - of_rows + pull])
+
+    def _round(self, factor: jax.Array) -> Product:
+        """One round of the method of multipliers from 0, with the smoothing times `factor`."""
+        at, active = self.at, self._activity(factor)
+        proximal = _PROXIMAL * factor * at.metric
+        system = NewtonSystem(
+            self.hessian, self.jacobian, active, factor * at.smoothing, proximal, at.curvature
+        )
+        solve = system.solver(_NARROWING * jnp.sqrt(factor))
+
+        def precondition(right: jax.Array) -> jax.Array:
+            gradient, misses = self._halves(right)
+            misses += (1 / factor - 1) * active(misses)
+            pulled = gradient / self.columns + self.jacobian.transposed(self.rows * misses)
+            move = solve(pulled)[0] / self.columns
+            return jnp.concatenate([move, active(self._image(move)) / factor - misses])
+
+        return precondition
+
+    def _activity(self, factor: jax.Array | float) -> Product:
+        smoothing = factor * self.at.smoothing
+        return activity(self.stacked, self.at.nearest + smoothing * self.at.pull, smoothing)
+
+    def _image(self, move: jax.Array) -> jax.Array:
+        return self.rows * self.jacobian.times(self.columns * move)
+
+    def _halves(self, vector: jax.Array) -> list[jax.Array]:
+        return jnp.split(vector, [len(self.columns)])

@@ -11,9 +11,11 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxprox._compiled import Effort
-from jaxprox._engines._base import Engine, Keys, Verdict, Witness, in_any_trial
-from jaxprox._engines.default._centring import centred
-from jaxprox._engines.default._stopping import OBJECTIVE_SHARE, runs_away
+from jaxprox._engines._base import Engine, Findings, Keys, Verdict, Witness, in_any_trial
+from jaxprox._engines.default._centring import Frame, centred
+from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
+from jaxprox._engines.default._unboundedness import may_be_unbounded, runs_away
+from jaxprox._engines.default.lagrangian._certificates import is_constraint
 from jaxprox._engines.default.lagrangian._derivatives import as_saddle_point
 from jaxprox._engines.default.lagrangian._expansion import DENSE_COLUMNS, is_dense
 from jaxprox._engines.default.lagrangian._first_order import (
@@ -24,19 +26,22 @@ from jaxprox._engines.default.lagrangian._first_order import (
 from jaxprox._engines.default.lagrangian._newton import Outcome, newton_epoch
 from jaxprox._engines.default.lagrangian._optimality import FINEST
 from jaxprox._engines.default.lagrangian._stacked import Stacked
-from jaxprox._engines.default.lagrangian._subproblem import Iterate, first_iterate
-from jaxprox._numerics import as_real, count_entries, epsilon, largest, select
+from jaxprox._engines.default.lagrangian._subproblem import Iterate, first_iterate, taken_over, tied_to
+from jaxprox._numerics import as_real, count_entries, either, epsilon, largest, select
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox._tracing import with_value
 from jaxprox.data._arrays import spread_examples
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._core._regularizer import inside_domain, strict
+from jaxprox.prox._sums._closed import is_convex
 from jaxprox.prox._sums._pieces import Split, as_one_row, split
 from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.prox._sums._zeros import has_zeros, snapped
 
 # Up to this many parameters and numbers of data, optimised code would save a millisecond and cost a second.
 _TINY_ENTRIES, _TINY_NUMBERS = 64, 2**14
+# From this many parameters on, a CPU gains less from a batch of problems than their waiting costs it.
+_LEAST_APART = 16
 # An epoch on more entries than this counts as several, towards the patience of `_slack`.
 _LARGE = 2048
 # Each attempt at exact zeros: the margin of the terms' proxes, and the reach of the base's kinks relative to
@@ -44,18 +49,35 @@ _LARGE = 2048
 _ATTEMPTS = (0, 0, 0), (1e-6, 1e-6, 1e-9), (1e-4, 1e-5, 1e-7), (1e-2, 1e-4, 1e-5), (1e-2, 2, 2)
 
 
+class Diagnosis(NamedTuple):
+    """The arrays behind `Findings`. `amount` is 0 if no constraint is known to be violated."""
+
+    is_unbounded: jax.Array
+    is_local: jax.Array
+    term: jax.Array
+    entry: jax.Array
+    amount: jax.Array
+
+
 class LagrangianState(NamedTuple):
     """`newton` has a centred intercept, and the parameters are the best point so far.
 
     Attributes:
-        wide: The smoothing in the problem's own units. The residual, zeros and derivatives are read at it.
+        nominal: The smoothing in the problem's own units. The residual, zeros and derivatives are read at it.
+        origin: The point at which the run began.
         first_order: The state of the first-order steps, if the problem has them.
     """
 
     newton: Iterate
-    wide: jax.Array
+    nominal: jax.Array
     epochs: jax.Array
+    origin: jax.Array
+    diagnosis: Diagnosis
     first_order: FirstOrderState | None
+
+    def _findings(self, index: tuple[int, ...]) -> Findings:
+        is_unbounded, is_local, *violation = (np.asarray(leaf)[index].item() for leaf in self.diagnosis)
+        return Findings(is_unbounded, is_local, tuple(violation) if violation[-1] else None)
 
     def _describe(self) -> str:
         steps = np.max(np.asarray(self.newton.steps))
@@ -112,12 +134,14 @@ class AugmentedLagrangian(Engine):
         ):
             first_order = first_order_start(self.frame.problem, stacked.parts, point)
         newton = first_iterate(stacked, stacked.packing.pack(point))
-        return params, LagrangianState(newton, jnp.minimum(stacked.widest(), 1), jnp.int32(0), first_order)
+        no, none, nominal = jnp.array(False), jnp.int32(0), jnp.minimum(stacked.widest(), 1)
+        diagnosis = Diagnosis(no, no, none, none, 0 * newton.proximal)
+        return params, LagrangianState(newton, nominal, none, newton.point, diagnosis, first_order)
 
     def unpack(self, problem: Problem, params: PyTree, state: LagrangianState) -> _Working:
         loss = as_real(self.frame.problem._full_loss(self.frame.inward(params)), params)
         objective = loss + as_real(problem.regularizer.value(params), params)
-        return _Working(state, loss, objective, _witness(self._stacked(params), state), Verdict.open())
+        return _Working(state, loss, objective, _witness(self._stacked(params), state), Verdict.of())
 
     def pack(self, state: _Working) -> LagrangianState:
         return state.state
@@ -143,20 +167,23 @@ class AugmentedLagrangian(Engine):
         length = newton.smoothing[-len(newton.point) :].min()
         return jnp.where(state.state.epochs > 0, length, jnp.inf)
 
-    def solution(self, problem: Problem, params: PyTree, state: LagrangianState) -> PyTree | None:
-        if not problem.smooth:
-            return None
+    def solution(self, problem: Problem, params: PyTree, state: LagrangianState) -> PyTree:
         self = self.prepare(problem, params)
-        stacked = self._stacked(params)
-        point = as_saddle_point(
-            self.frame.problem, stacked.parts, self.frame.inward(params), *_by_term(stacked, state)
-        )
-        return jax.tree.map(with_value, self.frame.outward(point), params)
+        return solution_from(self.frame, self._stacked(params), params, state.newton)
+
+    @property
+    def runs_apart(self) -> bool:
+        return self.entries >= _LEAST_APART
 
     def epoch(self, problem: Problem, params: PyTree, old: _Working, keys: Keys) -> tuple[PyTree, _Working]:
         stacked, slack = self._stacked(params), _slack(old)
         first_order, outcome = _advance(stacked, old.state, slack)
-        state = LagrangianState(outcome.iterate, outcome.wide, old.state.epochs + 1, first_order)
+        state = old.state._replace(
+            newton=outcome.iterate,
+            nominal=outcome.nominal,
+            epochs=old.state.epochs + 1,
+            first_order=first_order,
+        )
         witness = _witness(stacked, state)
         new, loss, objective = self._with_zeros(stacked, state, witness, outcome.resolution)
 
@@ -170,12 +197,24 @@ class AugmentedLagrangian(Engine):
             & jnp.isfinite(old.objective)
             & (old.objective - objective > OBJECTIVE_SHARE * size)
         )
-        settled &= jnp.isfinite(objective) & ~falls & self.judges
+        is_tied = outcome.iterate.is_tied
+        settled &= jnp.isfinite(objective) & ~falls & ~is_tied & ~outcome.has_ray & self.judges
         # A constraint is approached from outside, where the objective is infinite.
         worse = (objective > old.objective + 4 * eps * size) & ~settled
         kept = select(worse, (params, old.loss, old.objective), (new, loss, objective))
         finite = jnp.isfinite(loss) & jnp.isfinite(largest(witness.grads))
-        verdict = Verdict(settled, ~finite | (~settled & runs_away(new, loss)))
+        escapes = outcome.has_ray | (~settled & runs_away(new, loss))
+        # A ray shows nothing unless some point is feasible, and far out rounding hides whether one is.
+        unbounded = is_tied & (outcome.optimal | escapes)
+        state = state._replace(diagnosis=_diagnosis(stacked, outcome, unbounded))
+        verdict = Verdict.of(settled, ~finite & ~escapes, unbounded, outcome.infeasible)
+        if may_be_unbounded(problem):
+            tied = tied_to(stacked, state.origin)._replace(steps=state.newton.steps)
+            state = state._replace(
+                newton=either(escapes & ~is_tied, tied, state.newton._replace(is_tied=is_tied & ~unbounded))
+            )
+            kept = select(escapes, (params, old.loss, old.objective), kept)
+            witness = select(escapes, old.witness, witness)
         return kept[0], _Working(state, kept[1], kept[2], witness, verdict)
 
     def _with_zeros(
@@ -206,10 +245,32 @@ class AugmentedLagrangian(Engine):
         return jax.lax.scan(attempt, ((point, witness.gap, witness.gap), witness.gap), attempts)[0][0]
 
 
+def solution_from(frame: Frame, stacked: Stacked, params: PyTree, iterate: Iterate) -> PyTree:
+    """`params` with their derivatives, if `iterate` solves the centred problem."""
+    x = as_saddle_point(stacked, iterate, stacked.packing.pack(frame.inward(params)))[0]
+    return jax.tree.map(with_value, frame.outward(stacked.packing.unpack(x)), params)
+
+
+def _diagnosis(stacked: Stacked, outcome: Outcome, unbounded: jax.Array) -> Diagnosis:
+    blocks, row = stacked.blocks, outcome.worst
+    starts, places = (
+        jnp.array(one, jnp.int32) for one in zip(*((b.rows.start, b.term.place) for b in blocks), strict=True)
+    )
+    number = jnp.sum(starts <= row, dtype=jnp.int32) - 1
+    amount = outcome.iterate.violations[row]
+    known = (amount < jnp.finfo(amount.dtype).max) & any(map(is_constraint, stacked.terms))
+    is_local = not all(
+        block.is_affine and is_convex(block.term.outer) for block in blocks if is_constraint(block)
+    )
+    return Diagnosis(
+        unbounded, jnp.array(is_local), places[number], row - starts[number], jnp.where(known, amount, 0)
+    )
+
+
 def _by_term(stacked: Stacked, state: LagrangianState) -> tuple[list[PyTree], list[PyTree]]:
-    """The multipliers and the wide smoothing of each of the regulariser's terms."""
+    """The multipliers and the nominal smoothing of each of the regulariser's terms."""
     blocks = stacked.terms[stacked.has_kinks :]
-    return [block.own(state.newton.multipliers) for block in blocks], [b.steps(state.wide) for b in blocks]
+    return [block.own(state.newton.multipliers) for block in blocks], [b.steps(state.nominal) for b in blocks]
 
 
 def _witness(stacked: Stacked, state: LagrangianState, weights: jax.Array | None = None) -> Witness:
@@ -217,8 +278,8 @@ def _witness(stacked: Stacked, state: LagrangianState, weights: jax.Array | None
     newton, rows = state.newton, stacked.term_rows
     x = stacked.inside(newton.point, newton.multipliers, newton.smoothing)
     residuals, pull = jax.vjp(stacked.residuals, x)
-    shifted = residuals + (state.wide * newton.multipliers)[:rows]
-    nearest, slopes = stacked.nearest_and_slopes(shifted, state.wide, stacked.terms)
+    shifted = residuals + (state.nominal * newton.multipliers)[:rows]
+    nearest, slopes = stacked.nearest_and_slopes(shifted, state.nominal, stacked.terms)
     gap = jnp.abs((stacked.subgradient(residuals, stacked.terms) - slopes) * (residuals - nearest)).sum()
     gradient = jax.grad(stacked.loss)(x) + pull(slopes if weights is None else weights[:rows] * slopes)[0]
     return Witness(stacked.packing.unpack(x), stacked.packing.unpack(gradient), gap)
@@ -240,20 +301,19 @@ def _advance(
 ) -> tuple[FirstOrderState | None, Outcome]:
     """An epoch of first-order steps while they last, and else one of Newton steps."""
     if state.first_order is None:
-        return None, newton_epoch(stacked, state.newton)
+        return None, newton_epoch(stacked, state.newton, state.origin)
     first_order = accelerated_epoch(stacked.problem, stacked.parts, state.first_order, slack / 2)
     x, begun = stacked.packing.pack(first_order.point), state.newton.steps > 0
-    multipliers, smoothing = (
-        stacked.of_terms(values) for values in (first_order.multipliers, first_order.smoothing)
-    )
-    handed = first_iterate(stacked, x)._replace(multipliers=multipliers, smoothing=smoothing)
-    resting = Outcome(
-        handed, jnp.where(smoothing > 0, smoothing, 1), 0 * x, jnp.array(False), jnp.inf + slack
-    )
+    handed = taken_over(stacked, x, first_order.multipliers, first_order.smoothing)
+    nominal = jnp.where(handed.smoothing > 0, handed.smoothing, 1)
+    no = jnp.array(False)
+    resting = Outcome(handed, nominal, 0 * x, no, jnp.inf + slack, no, no, jnp.int32(0))
 
     def newton() -> Outcome:
         return select(
-            first_order.is_over, newton_epoch(stacked, select(begun, state.newton, handed)), resting
+            first_order.is_over,
+            newton_epoch(stacked, select(begun, state.newton, handed), state.origin),
+            resting,
         )
 
     return first_order, jax.lax.cond(in_any_trial(first_order.is_over), newton, lambda: resting)

@@ -23,6 +23,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._algorithms._line_search import line_minimum
+from jaxprox._engines.default._unboundedness import may_be_unbounded
+from jaxprox._engines.default.lagrangian._certificates import has_ray, is_constraint, is_infeasible
 from jaxprox._engines.default.lagrangian._expansion import is_dense
 from jaxprox._engines.default.lagrangian._newton_system import NewtonSystem
 from jaxprox._engines.default.lagrangian._optimality import (
@@ -58,16 +60,22 @@ class Outcome(NamedTuple):
     """An epoch's end.
 
     Attributes:
-        wide: The smoothing in the problem's own units.
+        nominal: The smoothing in the problem's own units.
         resolution: How far each entry may move without changing what the method can tell.
         doubt: About how much is left to gain.
+        infeasible: Whether there is a certificate that the constraints conflict.
+        has_ray: Whether there is one that the objective is unbounded, if they do not.
+        worst: The row that is most violated, relative to its size.
     """
 
     iterate: Iterate
-    wide: jax.Array
+    nominal: jax.Array
     resolution: jax.Array
     optimal: jax.Array
     doubt: jax.Array
+    infeasible: jax.Array
+    has_ray: jax.Array
+    worst: jax.Array
 
 
 class _Origin(NamedTuple):
@@ -109,10 +117,12 @@ class _Direction(NamedTuple):
         return self.curvature + self.residuals @ self.slopes + self.noise >= share * self.decrement
 
 
-def newton_epoch(stacked: Stacked, iterate: Iterate) -> Outcome:
+def newton_epoch(stacked: Stacked, iterate: Iterate, origin: jax.Array) -> Outcome:
+    """`origin` is where the run began."""
     problem = Subproblem(stacked, iterate)
+    infeasible = is_infeasible(problem)
     start, no, one = problem.start, jnp.array(False), jnp.ones_like(iterate.proximal)
-    last = start.steps + (_DENSE_TURNS if is_dense(stacked) else _FREE_TURNS)
+    last = start.steps + jnp.where(infeasible, 0, _DENSE_TURNS if is_dense(stacked) else _FREE_TURNS)
     end = jax.lax.while_loop(
         lambda now: (now.iterate.steps < last) & ~now.optimal,
         functools.partial(_turn, problem),
@@ -127,7 +137,10 @@ def newton_epoch(stacked: Stacked, iterate: Iterate) -> Outcome:
         root_mean_square(v / problem.scaling.columns) for v in (now.point - start.point, now.point)
     )
     optimal = end.optimal & (moved <= _NEAR * size + stacked.eps)
-    return Outcome(now, problem.wide, resolution(problem, now), optimal, end.doubt)
+    ray = has_ray(problem, origin, now, end.optimal) if may_be_unbounded(stacked.problem) else no
+    judged = stacked.each(lambda block: block in stacked.terms and is_constraint(block))
+    worst = jnp.argmax(now.violations / problem.scaling.rows * judged).astype(jnp.int32)
+    return Outcome(now, problem.nominal, resolution(problem, now), optimal, end.doubt, infeasible, ray, worst)
 
 
 def _turn(problem: Subproblem, old: _Turn) -> _Turn:
@@ -144,7 +157,7 @@ def _turn(problem: Subproblem, old: _Turn) -> _Turn:
     enough = jnp.where(trusted, _INEXACT * gain, _INEXACT**4 * gain) + newton.noise
     solved = (newton.definite & (newton.decrement <= enough)) | (old.origin.share == 0)
     optimal = is_optimal(problem, local, rounding, denoised(local.slopes), newton.step, newton.curvature)
-    optimal &= trusted & old.has_updated
+    optimal &= (trusted & old.has_updated) | now.is_tied
     # A step beside an update would escape Armijo's test, unless it is too small to need one.
     stays = optimal | ~newton.definite | (solved & (newton.decrement > newton.noise) & (not exact))
     length, (nearest, slopes) = _search(problem.stacked, local, newton, stays)
@@ -186,7 +199,7 @@ def _direction(
 
     diagonal = proximal + now.shift * scaling.metric
     system = NewtonSystem(local.hessian, local.jacobian, damped, now.smoothing, diagonal, scaling.curvature)
-    step, definite = system.solve(-gradient)
+    step, definite = system.solver()(-gradient)
     residuals = local.jacobian.times(step)
     held, curvature = local.active(residuals), step @ (local.hessian.times(step) + proximal * step)
     noise = jnp.abs(step) @ rounding.gradient + jnp.abs(held) @ rounding.slopes

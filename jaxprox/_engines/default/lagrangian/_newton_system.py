@@ -11,6 +11,7 @@ References:
     problems, 2018.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,8 @@ _ROUNDINGS = 16
 # The relative residual at which conjugate gradients stop, and their most iterations, with and without a
 # factor.
 _FACTORED, _UNFACTORED = (1e-4, 25), (1e-2, 200)
+# For a tolerance that must be met: the further iterations for each unknown, and the most in all.
+_SWEEPS, _MOST_ITERATIONS = 4, 10_000
 
 
 def activity(stacked: Stacked, shifted: jax.Array, smoothing: jax.Array) -> Product:
@@ -55,11 +58,20 @@ class NewtonSystem(NamedTuple):
     proximal: jax.Array
     curvature: jax.Array
 
-    def solve(self, right: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The solution, and whether `H` seems positive definite."""
-        if self.hessian.entries is not None:
-            return conjugate_gradients(self.times, self._cholesky(), right, *_FACTORED)
-        return conjugate_gradients(self.times, self._band_or_diagonal(), right, *_UNFACTORED)
+    def solver(
+        self, tolerance: jax.Array | None = None
+    ) -> Callable[[jax.Array], tuple[jax.Array, jax.Array]]:
+        """A function from a right-hand side to the solution, and whether `H` seems positive definite.
+
+        By default it is only as accurate as a Newton step needs to be.
+        """
+        factored = self.hessian.entries is not None
+        rough, limit = _FACTORED if factored else _UNFACTORED
+        if tolerance is not None and not factored:
+            limit = min(limit + _SWEEPS * len(self.proximal), _MOST_ITERATIONS)
+        precondition = self._cholesky() if factored else self._band_or_diagonal()
+        accuracy = rough if tolerance is None else tolerance
+        return lambda right: conjugate_gradients(self.times, precondition, right, accuracy, limit)
 
     def times(self, vector: jax.Array) -> jax.Array:
         return self.hessian.times(vector) + self._penalty(vector) + self.proximal * vector

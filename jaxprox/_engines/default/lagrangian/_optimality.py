@@ -82,7 +82,10 @@ def is_optimal(
     step: jax.Array,
     curvature: jax.Array,
 ) -> jax.Array:
-    """Whether the conditions hold with these `slopes`, and the Newton `step` would gain nothing."""
+    """Whether the conditions hold with these `slopes`, and the Newton `step` would gain nothing.
+
+    An iterate that is tied to its anchor need only be feasible.
+    """
     stacked, x = problem.stacked, jnp.abs(local.iterate.point)
     excess = jnp.maximum(jnp.abs(local.residuals - local.nearest) - rounding.residuals, 0)
     feasible = jnp.all(excess <= max(stacked.eps, FINEST) * rounding.row_sizes)
@@ -101,7 +104,7 @@ def is_optimal(
     noise = jnp.minimum(jnp.abs(step) @ rounding.gradient, x @ rounding.gradient / 100)
     floor = noise + stacked.eps * (x @ jnp.abs(local.gradient) + stacked.eps * problem.scaling.objective)
     share = _FINEST_OBJECTIVE if stacked.eps < FINEST else OBJECTIVE_SHARE
-    return feasible & stationary & (doubt <= share * size + floor)
+    return feasible & (local.iterate.is_tied | (stationary & (doubt <= share * size + floor)))
 
 
 def resolution(problem: Subproblem, now: Iterate) -> jax.Array:

@@ -4,6 +4,7 @@ The rows of `c` are the residuals of a loss with kinks, then those of each term,
 base.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -60,14 +61,19 @@ def _is_complex(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
 
 
-class Block(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Block:
     """The `rows` of `c` that belong to `weight * term`. If it is `entrywise`, each has its own smoothing."""
 
     term: Term
     weight: float
     packing: Packing
     rows: slice
-    is_affine: bool
+    params: PyTree
+
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        return self.term.is_affine(self.params)
 
     @property
     def entrywise(self) -> bool:
@@ -104,16 +110,24 @@ class Stacked:
         for term, weight in terms + [(Term(parts.base), 1.0)] * self.has_base:
             packing = Packing(jax.eval_shape(term.residuals, params), self.packing.dtype)
             rows = slice(self.rows, self.rows + packing.size)
-            self.blocks.append(Block(term, weight, packing, rows, term.is_affine(params)))
+            self.blocks.append(Block(term, weight, packing, rows, params))
             self.rows = rows.stop
         self.terms = self.blocks[: len(terms)]
         self.term_rows = self.terms[-1].rows.stop
-        self.is_affine = all(block.is_affine for block in self.blocks)
-        self.is_quadratic = self.is_affine and is_affine(jax.grad(self.loss), self.packing.pack(params))
         self.is_image = any(sum(n > 1 for n in np.shape(leaf)) > 1 for leaf in jax.tree.leaves(params))
         # About how many numbers a product with a derivative holds.
         by_rows = problem._scored is not None and not is_sparse(problem.data[0])
         self.workspace = problem._size if by_rows else count_entries(problem.data)
+
+    @property
+    def is_affine(self) -> bool:
+        return all(block.is_affine for block in self.terms)
+
+    @functools.cached_property
+    def is_quadratic(self) -> bool:
+        """Whether `f` is quadratic and `c` affine, so that their matrices are constant."""
+        x = jax.ShapeDtypeStruct((self.packing.size,), self.packing.dtype)
+        return self.is_affine and is_affine(jax.grad(self.loss), x)
 
     def loss(self, x: jax.Array) -> jax.Array:
         """The smooth `f`."""
@@ -166,9 +180,9 @@ class Stacked:
             [b.weight * b.packing.pack(b.term.outer.subgradient(b.own(residuals))) for b in blocks]
         )
 
-    def penalty(self, nearest: jax.Array) -> jax.Array:
+    def penalty(self, nearest: jax.Array, blocks: list[Block] | None = None) -> jax.Array:
         """`h` at a point of its domain."""
-        finite = [block for block in self.blocks if not block.term.outer._traits.is_set]
+        finite = [block for block in blocks or self.blocks if not block.term.outer._traits.is_set]
         values = [b.weight * as_real(b.term.outer.value(b.own(nearest)), nearest) for b in finite]
         return functools.reduce(jnp.add, values, as_real(0, nearest))
 

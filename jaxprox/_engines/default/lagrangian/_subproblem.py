@@ -21,6 +21,7 @@ from jaxprox._engines.default.lagrangian._expansion import expanded, linearised
 from jaxprox._engines.default.lagrangian._newton_system import activity
 from jaxprox._engines.default.lagrangian._scaling import scaling_at
 from jaxprox._engines.default.lagrangian._stacked import Jacobian, Stacked
+from jaxprox._pytree import PyTree
 
 # The first `mu` and `delta`, in the problem's own units.
 _FIRST_SMOOTHING, _FIRST_PROXIMAL = 0.1, 1e-4
@@ -43,6 +44,7 @@ class Iterate(NamedTuple):
         damping: How much a Newton step heeds the kinks that are near.
         shift: The multiple of `M` that makes the Newton system positive definite.
         steps: The Newton steps so far.
+        is_tied: Whether the anchor stays where it is, so that the method only looks for a feasible point.
     """
 
     point: jax.Array
@@ -57,6 +59,7 @@ class Iterate(NamedTuple):
     damping: jax.Array
     shift: jax.Array
     steps: jax.Array
+    is_tied: jax.Array
 
     def moved(self, step: jax.Array, jacobian: Jacobian) -> "Iterate":
         """Knuth's two-sum keeps the point within a rounding of the one that the residuals belong to."""
@@ -84,7 +87,20 @@ def first_iterate(stacked: Stacked, x: jax.Array) -> Iterate:
         damping=zero,
         shift=zero,
         steps=jnp.int32(0),
+        is_tied=jnp.array(False),
     )
+
+
+def tied_to(stacked: Stacked, x: jax.Array) -> Iterate:
+    """The first iterate of a search for a feasible point. A fixed proximal term keeps it near `x`."""
+    first = first_iterate(stacked, x)
+    return first._replace(proximal=jnp.ones_like(first.proximal), is_tied=jnp.array(True))
+
+
+def taken_over(stacked: Stacked, x: jax.Array, multipliers: list[PyTree], smoothing: list[PyTree]) -> Iterate:
+    """The iterate where another method has got to, which has multipliers and a smoothing for each term."""
+    known = {"multipliers": stacked.of_terms(multipliers), "smoothing": stacked.of_terms(smoothing)}
+    return first_iterate(stacked, x)._replace(**known)
 
 
 class Local(NamedTuple):
@@ -114,7 +130,7 @@ class Subproblem:
     """What an epoch from `iterate` finds only once: the problem's units, and any matrices that are constant.
 
     Attributes:
-        wide: The smoothing that a row starts with.
+        nominal: The smoothing that a row starts with.
         start: The iterate, with all that it lacked.
     """
 
@@ -125,15 +141,14 @@ class Subproblem:
         self.model = expanded(stacked, iterate.point, inside, iterate.multipliers)
         whole = stacked.with_base(fresh, iterate.point)
         self.scaling = scaling_at(stacked, self.model, self.jacobian, self.edges, whole, iterate.multipliers)
-        self.wide = jnp.minimum(_FIRST_SMOOTHING * self.scaling.smoothing, stacked.widest())
+        self.nominal = jnp.minimum(_FIRST_SMOOTHING * self.scaling.smoothing, stacked.widest())
 
         # Carried residuals give way to fresh ones where they differ by more than rounding, as for new data.
         reach = self.jacobian.terms.row_lengths(iterate.point) + jnp.abs(fresh)
         stale = (iterate.steps == 0) | (
             jnp.abs(fresh - iterate.residuals) > max(8 * stacked.eps, 1e-13) * reach
         )
-        # After first-order steps the base has no multipliers yet. They are what the terms leave of the
-        # gradient.
+        # If it was taken over, the base has no multipliers yet. They are what the terms leave of the gradient.
         known = iterate.smoothing > 0
         left = stacked.with_base(
             0 * fresh, -self.model.gradient - self.jacobian.transposed(iterate.multipliers)
@@ -141,7 +156,7 @@ class Subproblem:
         self.start = iterate._replace(
             residuals=jnp.where(stale, fresh, iterate.residuals),
             multipliers=jnp.where(known[0] & ~known, left, iterate.multipliers),
-            smoothing=jnp.where(known, iterate.smoothing, self.wide),
+            smoothing=jnp.where(known, iterate.smoothing, self.nominal),
         )
 
     def at(self, now: Iterate) -> Local:

@@ -33,14 +33,18 @@ def updated(
         violated & (violations > _ENOUGH * now.violations), _SHRINK * now.smoothing, now.smoothing
     )
     # Once every row holds, what is left is the noise in the slopes, and a wider smoothing has less.
-    smoothing = jnp.where(violated.any(), smoothing, jnp.clip(problem.wide, smoothing, smoothing / _SHRINK))
+    smoothing = jnp.where(
+        violated.any(), smoothing, jnp.clip(problem.nominal, smoothing, smoothing / _SHRINK)
+    )
 
     drift = now.proximal * jnp.sqrt(problem.scaling.metric @ jnp.square(now.point - now.anchor))
-    proximal = jnp.where(drift > _ENOUGH * now.drift, _SHRINK * now.proximal, now.proximal)
+    proximal = jnp.where((drift > _ENOUGH * now.drift) & ~now.is_tied, _SHRINK * now.proximal, now.proximal)
     return now._replace(
         multipliers=slopes,
-        smoothing=jnp.maximum(smoothing, jnp.minimum(stacked.shared(rounding.least_smoothing), problem.wide)),
-        anchor=now.point,
+        smoothing=jnp.maximum(
+            smoothing, jnp.minimum(stacked.shared(rounding.least_smoothing), problem.nominal)
+        ),
+        anchor=jnp.where(now.is_tied, now.anchor, now.point),
         proximal=jnp.maximum(proximal, max(_LEAST_PROXIMAL * stacked.eps, FINEST)),
         violations=violations,
         drift=drift,
