@@ -32,6 +32,8 @@ _ROUNDINGS = 16
 _FAR = 100
 # At a point that a nonlinear certificate holds for, so many others at this distance must be no more feasible.
 _PROBES, _NEARBY = 8, 0.1
+# Rounding stops the point, sooner with a curved constraint, when its ray is known to these powers of that.
+_FLAT, _CURVED = 0.9, 0.8
 # A point that seems optimal is doubted if its gradient's rounding error exceeds this share of its terms.
 _NOISY = 1e-4
 
@@ -110,7 +112,7 @@ def has_ray(problem: Subproblem, origin: jax.Array, now: Iterate, seems_optimal:
     # Far out in a valley, the slope is within the gradient's rounding error.
     slopes = jnp.abs(model.gradient) + problem.jacobian.column_lengths(now.multipliers)
     is_noisy = jnp.any(stacked.eps * model.hessian.row_lengths(point) > _NOISY * slopes)
-    asked = (~seems_optimal | is_noisy) & ~now.is_tied
+    asked = (~seems_optimal | is_noisy | stacked.is_quadratic) & ~now.is_tied
     move = _cleaned(stacked, point - origin, jnp.abs(point - origin) / problem.scaling.columns)
     curved = stacked.each(lambda block: not block.is_affine) > 0
 
@@ -120,7 +122,8 @@ def has_ray(problem: Subproblem, origin: jax.Array, now: Iterate, seems_optimal:
     if any(is_constraint(block) and block.is_affine for block in stacked.blocks):
         limit = ratio(jnp.full((), horizon(move), move.dtype), jnp.abs(move).max())
         rows = rows_at(origin + limit * move)
-        allowed = stacked.shared(_tolerance(stacked) * problem.jacobian.row_lengths(move), jnp.linalg.norm)
+        share = _tolerance(stacked) ** (_FLAT if stacked.is_affine else _CURVED)
+        allowed = stacked.shared(share * problem.jacobian.row_lengths(move), jnp.linalg.norm)
         # A row that the move leaves alone may be violated at the origin. That is for `is_infeasible`.
         within = (jnp.abs(rows - projected(stacked, rows)) / limit <= allowed) | (rows == rows_at(origin))
         asked &= jnp.all(within | curved)

@@ -52,7 +52,8 @@ _ATTEMPTS = (0, 0, 0), (1e-6, 1e-6, 1e-9), (1e-4, 1e-5, 1e-7), (1e-2, 1e-4, 1e-5
 class Diagnosis(NamedTuple):
     """The arrays behind `Findings`. `amount` is 0 if no constraint is known to be violated."""
 
-    is_unbounded: jax.Array
+    has_ray: jax.Array
+    is_feasible: jax.Array
     is_local: jax.Array
     term: jax.Array
     entry: jax.Array
@@ -76,8 +77,10 @@ class LagrangianState(NamedTuple):
     first_order: FirstOrderState | None
 
     def _findings(self, index: tuple[int, ...]) -> Findings:
-        is_unbounded, is_local, *violation = (np.asarray(leaf)[index].item() for leaf in self.diagnosis)
-        return Findings(is_unbounded, is_local, tuple(violation) if violation[-1] else None)
+        has_ray, is_feasible, is_local, *violation = (
+            np.asarray(leaf)[index].item() for leaf in self.diagnosis
+        )
+        return Findings(has_ray and is_feasible, is_local, tuple(violation) if violation[-1] else None)
 
     def _describe(self) -> str:
         steps = np.max(np.asarray(self.newton.steps))
@@ -135,7 +138,7 @@ class AugmentedLagrangian(Engine):
             first_order = first_order_start(self.frame.problem, stacked.parts, point)
         newton = first_iterate(stacked, stacked.packing.pack(point))
         no, none, nominal = jnp.array(False), jnp.int32(0), jnp.minimum(stacked.widest(), 1)
-        diagnosis = Diagnosis(no, no, none, none, 0 * newton.proximal)
+        diagnosis = Diagnosis(no, no, no, none, none, 0 * newton.proximal)
         return params, LagrangianState(newton, nominal, none, newton.point, diagnosis, first_order)
 
     def unpack(self, problem: Problem, params: PyTree, state: LagrangianState) -> _Working:
@@ -197,25 +200,35 @@ class AugmentedLagrangian(Engine):
             & jnp.isfinite(old.objective)
             & (old.objective - objective > OBJECTIVE_SHARE * size)
         )
-        is_tied = outcome.iterate.is_tied
-        settled &= jnp.isfinite(objective) & ~falls & ~is_tied & ~outcome.has_ray & self.judges
+        is_tied, known = outcome.iterate.is_tied, old.state.diagnosis
+        doubted = (
+            outcome.suspect
+            & ~known.is_feasible
+            & ~outcome.infeasible
+            & any(map(is_constraint, stacked.terms))
+        )
+        settled &= jnp.isfinite(objective) & ~falls & ~is_tied & ~outcome.has_ray & ~doubted & self.judges
         # A constraint is approached from outside, where the objective is infinite.
         worse = (objective > old.objective + 4 * eps * size) & ~settled
-        kept = select(worse, (params, old.loss, old.objective), (new, loss, objective))
         finite = jnp.isfinite(loss) & jnp.isfinite(largest(witness.grads))
         escapes = outcome.has_ray | (~settled & runs_away(new, loss))
         # A ray shows nothing unless some point is feasible, and far out rounding hides whether one is.
-        unbounded = is_tied & (outcome.optimal | escapes)
-        state = state._replace(diagnosis=_diagnosis(stacked, outcome, unbounded))
-        verdict = Verdict.of(settled, ~finite & ~escapes, unbounded, outcome.infeasible)
-        if may_be_unbounded(problem):
-            tied = tied_to(stacked, state.origin)._replace(steps=state.newton.steps)
-            state = state._replace(
-                newton=either(escapes & ~is_tied, tied, state.newton._replace(is_tied=is_tied & ~unbounded))
-            )
-            kept = select(escapes, (params, old.loss, old.objective), kept)
-            witness = select(escapes, old.witness, witness)
-        return kept[0], _Working(state, kept[1], kept[2], witness, verdict)
+        found = is_tied & (outcome.optimal | escapes)
+        diagnosis = _diagnosis(stacked, outcome, known.has_ray | escapes, known.is_feasible | found)
+        leaves = (escapes | doubted) & ~is_tied
+        verdict = Verdict.of(
+            settled,
+            ~finite & ~escapes & ~leaves,
+            diagnosis.has_ray & diagnosis.is_feasible,
+            outcome.infeasible,
+        )
+        fresh = either(found, first_iterate(stacked, state.newton.point), tied_to(stacked, state.origin))
+        newton = either(found | leaves, fresh._replace(steps=state.newton.steps), state.newton)
+        kept = select(worse | escapes | leaves, (params, old.loss, old.objective), (new, loss, objective))
+        witness = select(escapes | leaves, old.witness, witness)
+        return kept[0], _Working(
+            state._replace(newton=newton, diagnosis=diagnosis), kept[1], kept[2], witness, verdict
+        )
 
     def _with_zeros(
         self, stacked: Stacked, state: LagrangianState, witness: Witness, resolution: jax.Array
@@ -251,7 +264,7 @@ def solution_from(frame: Frame, stacked: Stacked, params: PyTree, iterate: Itera
     return jax.tree.map(with_value, frame.outward(stacked.packing.unpack(x)), params)
 
 
-def _diagnosis(stacked: Stacked, outcome: Outcome, unbounded: jax.Array) -> Diagnosis:
+def _diagnosis(stacked: Stacked, outcome: Outcome, has_ray: jax.Array, is_feasible: jax.Array) -> Diagnosis:
     blocks, row = stacked.blocks, outcome.worst
     starts, places = (
         jnp.array(one, jnp.int32) for one in zip(*((b.rows.start, b.term.place) for b in blocks), strict=True)
@@ -263,7 +276,12 @@ def _diagnosis(stacked: Stacked, outcome: Outcome, unbounded: jax.Array) -> Diag
         block.is_affine and is_convex(block.term.outer) for block in blocks if is_constraint(block)
     )
     return Diagnosis(
-        unbounded, jnp.array(is_local), places[number], row - starts[number], jnp.where(known, amount, 0)
+        has_ray,
+        is_feasible,
+        jnp.array(is_local),
+        places[number],
+        row - starts[number],
+        jnp.where(known, amount, 0),
     )
 
 
@@ -307,7 +325,7 @@ def _advance(
     handed = taken_over(stacked, x, first_order.multipliers, first_order.smoothing)
     nominal = jnp.where(handed.smoothing > 0, handed.smoothing, 1)
     no = jnp.array(False)
-    resting = Outcome(handed, nominal, 0 * x, no, jnp.inf + slack, no, no, jnp.int32(0))
+    resting = Outcome(handed, nominal, 0 * x, no, jnp.inf + slack, no, no, no, jnp.int32(0))
 
     def newton() -> Outcome:
         return select(

@@ -65,6 +65,7 @@ class Outcome(NamedTuple):
         doubt: About how much is left to gain.
         infeasible: Whether there is a certificate that the constraints conflict.
         has_ray: Whether there is one that the objective is unbounded, if they do not.
+        suspect: Whether the multipliers are so large that the objective hardly counts.
         worst: The row that is most violated, relative to its size.
     """
 
@@ -75,6 +76,7 @@ class Outcome(NamedTuple):
     doubt: jax.Array
     infeasible: jax.Array
     has_ray: jax.Array
+    suspect: jax.Array
     worst: jax.Array
 
 
@@ -91,6 +93,7 @@ class _Origin(NamedTuple):
 class _Turn(NamedTuple):
     iterate: Iterate
     origin: _Origin
+    is_updated: jax.Array
     has_updated: jax.Array
     optimal: jax.Array
     doubt: jax.Array
@@ -123,11 +126,22 @@ def newton_epoch(stacked: Stacked, iterate: Iterate, origin: jax.Array) -> Outco
     infeasible = is_infeasible(problem)
     start, no, one = problem.start, jnp.array(False), jnp.ones_like(iterate.proximal)
     last = start.steps + jnp.where(infeasible, 0, _DENSE_TURNS if is_dense(stacked) else _FREE_TURNS)
+
+    def goes_on(now: _Turn) -> jax.Array:
+        # The next epoch's certificate needs the point that the multipliers belong to.
+        is_ready = now.iterate.is_tied & now.is_updated & (2 * now.iterate.steps > start.steps + last)
+        return (now.iterate.steps < last) & ~now.optimal & ~is_ready
+
     end = jax.lax.while_loop(
-        lambda now: (now.iterate.steps < last) & ~now.optimal,
+        goes_on,
         functools.partial(_turn, problem),
         _Turn(
-            start, _Origin(start.point, start.residuals, jnp.inf * one, 0 * one, one), no, no, jnp.inf * one
+            start,
+            _Origin(start.point, start.residuals, jnp.inf * one, 0 * one, one),
+            no,
+            no,
+            no,
+            jnp.inf * one,
         ),
     )
     now = end.iterate
@@ -140,7 +154,10 @@ def newton_epoch(stacked: Stacked, iterate: Iterate, origin: jax.Array) -> Outco
     ray = has_ray(problem, origin, now, end.optimal) if may_be_unbounded(stacked.problem) else no
     judged = stacked.each(lambda block: block in stacked.terms and is_constraint(block))
     worst = jnp.argmax(now.violations / problem.scaling.rows * judged).astype(jnp.int32)
-    return Outcome(now, problem.nominal, resolution(problem, now), optimal, end.doubt, infeasible, ray, worst)
+    suspect = ~(root_mean_square(now.multipliers * problem.scaling.rows) < problem.scaling.limit)
+    return Outcome(
+        now, problem.nominal, resolution(problem, now), optimal, end.doubt, infeasible, ray, suspect, worst
+    )
 
 
 def _turn(problem: Subproblem, old: _Turn) -> _Turn:
@@ -154,7 +171,8 @@ def _turn(problem: Subproblem, old: _Turn) -> _Turn:
         return slopes + jnp.clip(local.slopes + newton.slopes - slopes, -rounding.slopes, rounding.slopes)
 
     gain, trusted = problem.gain(now, local.slopes), newton.definite & newton.is_newtons(0.5)
-    enough = jnp.where(trusted, _INEXACT * gain, _INEXACT**4 * gain) + newton.noise
+    # A certificate of infeasibility is only as exact as the subproblem's solution.
+    enough = jnp.where(now.is_tied, 0, jnp.where(trusted, _INEXACT * gain, _INEXACT**4 * gain)) + newton.noise
     solved = (newton.definite & (newton.decrement <= enough)) | (old.origin.share == 0)
     optimal = is_optimal(problem, local, rounding, denoised(local.slopes), newton.step, newton.curvature)
     optimal &= (trusted & old.has_updated) | now.is_tied
@@ -169,7 +187,7 @@ def _turn(problem: Subproblem, old: _Turn) -> _Turn:
     new = select(solved, updated(problem, new, nearest, slopes, rounding), new)
     new = select(optimal, now._replace(multipliers=slopes), new)
     new = select(newton.definite, new, convexified(problem, local))
-    turn = _Turn(new, old.origin, old.has_updated | solved, optimal, newton.decrement + gain)
+    turn = _Turn(new, old.origin, solved, old.has_updated | solved, optimal, newton.decrement + gain)
     if exact:
         return turn
 

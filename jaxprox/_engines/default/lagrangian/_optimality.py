@@ -21,6 +21,8 @@ FINEST = 1e-12
 """The relative accuracy of a row in float64. Closer would cost steps, and change no use of the answer."""
 # The same for the gradient and for the objective, whose errors come from many rows.
 _FINEST_GRADIENT, _FINEST_OBJECTIVE = 1e-10, 1e-9
+# The same for the smoothing in a search for a feasible point, whose multipliers must swamp the objective.
+_FINEST_TIED = 1e-15
 # How many roundings a computed number may be off by, and how many times more after a prox that couples
 # entries.
 _ROUNDINGS, _COUPLED_ROUNDINGS = 4, 4
@@ -67,7 +69,9 @@ def rounding_at(problem: Subproblem, local: Local) -> RoundingErrors:
     gradient = _ROUNDINGS * eps * (sizes + hidden + eps * scaling.objective / scaling.columns)
 
     multipliers = jnp.maximum(jnp.abs(local.slopes), scaling.objective / scaling.rows)
-    least = max(eps**_SMOOTHING_DIGITS, FINEST) * scaling.smoothing
+    least = scaling.smoothing * jnp.where(
+        local.iterate.is_tied, *(max(eps**_SMOOTHING_DIGITS, finest) for finest in (_FINEST_TIED, FINEST))
+    )
     least = jnp.maximum(least, own / (eps**_SLOPE_DIGITS * multipliers))
     # A row whose every term tends to 0 has no size of its own, and takes a small share of the others'.
     reach += min(_ROUNDINGS**3 * eps / FINEST, 1) * root_mean_square(x / scaling.columns) * scaling.rows

@@ -27,6 +27,7 @@ class Scaling(NamedTuple):
         curvature: The size of the Hessian's diagonal.
         metric: That, plus the curvature `objective / columns²` that stands in where there is none.
         smoothing: For each row, the one under which its envelope bends as much as the `metric`.
+        limit: The most that multipliers count for in the `objective`.
     """
 
     columns: jax.Array
@@ -35,6 +36,7 @@ class Scaling(NamedTuple):
     curvature: jax.Array
     metric: jax.Array
     smoothing: jax.Array
+    limit: jax.Array
 
 
 def scaling_at(
@@ -44,10 +46,13 @@ def scaling_at(
     edges: list[jax.Array],
     residuals: jax.Array,
     multipliers: jax.Array,
+    anchor: jax.Array,
+    is_tied: jax.Array,
 ) -> Scaling:
-    x, curvature = jnp.abs(model.point), diagonal_size(model.hessian, model.point)
+    """In a search for a feasible point, the units stay those of the `anchor`, and multipliers outgrow them."""
+    x, curvature = jnp.abs(jnp.where(is_tied, anchor, model.point)), diagonal_size(model.hessian, model.point)
     slopes, offsets = jnp.abs(model.gradient), _offsets(edges, residuals)
-    begun, own = jnp.any(multipliers != 0), jnp.abs(stacked.subgradient(residuals, stacked.blocks))
+    begun, own = jnp.any(multipliers != 0) & ~is_tied, jnp.abs(stacked.subgradient(residuals, stacked.blocks))
     if stacked.has_kinks:
         loss = stacked.each(stacked.is_loss)
         multipliers = jnp.where(loss > 0, own, multipliers)
@@ -66,12 +71,12 @@ def scaling_at(
     )
     # Where constraints conflict, the multipliers grow without end. With no limit, they would overflow.
     limit = _first_positive(by_slope + by_penalty + by_curvature, 1) / stacked.eps**0.75
-    dual = jnp.minimum(root_mean_square(multipliers * rows), limit)
+    dual = jnp.minimum(root_mean_square(multipliers * rows), jnp.where(is_tied, 0, limit))
     objective = _first_positive(jnp.maximum(by_slope, dual), by_penalty, by_curvature, 1)
 
-    metric = curvature + objective / columns**2
+    metric = jnp.where(is_tied, 0, curvature) + objective / columns**2
     smoothing = _first_positive(jacobian.row_lengths(jax.lax.rsqrt(metric)) ** 2, rows**2 / objective)
-    return Scaling(columns, rows, objective, curvature, metric, stacked.shared(smoothing))
+    return Scaling(columns, rows, objective, curvature, metric, stacked.shared(smoothing), limit)
 
 
 def _relative_columns(

@@ -140,7 +140,16 @@ class Subproblem:
         fresh, self.jacobian = linearised(stacked, iterate.point, inside)
         self.model = expanded(stacked, iterate.point, inside, iterate.multipliers)
         whole = stacked.with_base(fresh, iterate.point)
-        self.scaling = scaling_at(stacked, self.model, self.jacobian, self.edges, whole, iterate.multipliers)
+        self.scaling = scaling_at(
+            stacked,
+            self.model,
+            self.jacobian,
+            self.edges,
+            whole,
+            iterate.multipliers,
+            iterate.anchor,
+            iterate.is_tied,
+        )
         self.nominal = jnp.minimum(_FIRST_SMOOTHING * self.scaling.smoothing, stacked.widest())
 
         # Carried residuals give way to fresh ones where they differ by more than rounding, as for new data.
@@ -190,7 +199,9 @@ class Subproblem:
 
     def gain(self, now: Iterate, slopes: jax.Array) -> jax.Array:
         """The squared length of an update's proximal point step, in `u` and `x` together."""
-        return now.smoothing @ jnp.square(slopes - now.multipliers) + self._distance(now)
+        return now.smoothing @ jnp.square(slopes - now.multipliers) + jnp.where(
+            now.is_tied, 0, self._distance(now)
+        )
 
     def _inside(self, now: Iterate) -> jax.Array:
         if self.stacked.parts.base._traits.is_finite:
