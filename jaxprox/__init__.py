@@ -4,6 +4,7 @@ import typing as _typing
 
 from jaxprox import _moved, data, measures, networks, plot, problems, prox, schedules
 from jaxprox._workflows._batches import solve_batches
+from jaxprox._workflows._duals import duals
 from jaxprox._workflows._implicit import implicit_solution
 from jaxprox._workflows._path import RegularizationPath, max_strength, regularization_path
 from jaxprox._workflows._two_phase import two_phase_pgsg
@@ -33,6 +34,7 @@ __all__ = [
     "Status",
     "Stream",
     "data",
+    "duals",
     "eval_params",
     "fista",
     "implicit_solution",

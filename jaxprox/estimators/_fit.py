@@ -112,7 +112,7 @@ def fit_linear(
         width = max(round_up(features, 4), _LEAST_COLUMNS) if _ignores_zero_columns(regularizer) else features
         problem = linear_model(
             _pad(X, height, width),
-            np.pad(y, (0, height - rows), "edge"),
+            y[np.minimum(np.arange(height), rows - 1)],
             loss,
             regularizer,
             fit_intercept=fit_intercept,
@@ -139,7 +139,7 @@ def fit_linear(
 def _typical_slope(y: np.ndarray, weights: np.ndarray, loss: str, fit_intercept: bool, delta: float) -> float:
     if loss not in ("squared", "huber", "poisson"):
         return 1.0
-    spread = np.average((y - fit_intercept * np.average(y, weights=weights)) ** 2, weights=weights) ** 0.5
+    spread = np.average((y - fit_intercept * np.average(y, 0, weights)) ** 2, 0, weights).mean() ** 0.5
     return float(min(spread, delta) if loss == "huber" else spread) or 1.0
 
 

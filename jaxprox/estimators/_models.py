@@ -24,6 +24,7 @@ from jaxprox._checks import (
     check_scalar,
 )
 from jaxprox.estimators._fit import Solution, fit_linear
+from jaxprox.problems._linear import needs_matrix
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
 from jaxprox.solver._result import Status
@@ -112,7 +113,7 @@ class _LinearEstimator(BaseEstimator):
         if self.warm_start and hasattr(self, "coef_"):
             if self.coef_.shape[-1] != len(coef) or self.coef_.size != coef.size:
                 raise ValueError(
-                    "`warm_start` needs the same features and classes as the last fit. Set it to False."
+                    "`warm_start` needs the same features, classes or targets as the last fit. Set it to False."
                 )
             coef, intercept = self.coef_.T.reshape(coef.shape), np.reshape(self.intercept_, coef.shape[1:])
         tol = None if isinstance(self.tol, str) else self.tol
@@ -133,9 +134,9 @@ class _LinearEstimator(BaseEstimator):
             reason = {
                 Status.DIVERGED: "met a value that is not finite, or an objective with no lower bound. Scale "
                 "the data",
-                Status.INFEASIBLE: "found that the constraints in `regularizer` have no common point. Relax one",
-                Status.MAX_EPOCHS: f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, use "
-                "float64, drop nearly collinear features, or regularise more",
+                Status.INFEASIBLE: "found that the constraints in `regularizer` conflict. Relax one",
+                Status.MAX_EPOCHS: f"had not converged at `max_iter={self.max_iter}`. Raise that or `tol`, "
+                "use float64, drop nearly collinear features, or regularise more",
             }[solution.status]
             warnings.warn(f"{type(self).__name__} {reason}.", ConvergenceWarning, stacklevel=3)
         # scikit-learn counts the pass that finds the start to be optimal.
@@ -164,6 +165,8 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
 
     Args:
         regularizer: Any penalty or set from `jaxprox.prox`, or `None`. `L1(alpha)` gives `Lasso(alpha)`.
+            If `y` has a column for each of several targets, their losses add up, and the regulariser sees
+            `coef_.T`: `GroupL2(alpha, axis=1)` gives `MultiTaskLasso(alpha)`.
         loss: `"squared"`, `"huber"`, `"absolute"`, `"quantile"` or `"poisson"`, as in
             `jaxprox.problems.linear_model`.
         fit_intercept: Whether to fit an intercept. It is never penalised.
@@ -175,8 +178,8 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         warm_start: Whether `fit` starts from the last fit.
 
     Attributes:
-        coef_: One coefficient for each feature, with exact zeros.
-        intercept_: A number, 0 without `fit_intercept`.
+        coef_: One coefficient for each feature, with exact zeros, or a row of them for each target.
+        intercept_: A number, or one for each target. It is 0 without `fit_intercept`.
         n_iter_: The outer iterations that ran.
 
     Examples:
@@ -212,6 +215,7 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
         tags.target_tags.positive_only = self.loss == "poisson"
         return tags
 
@@ -221,11 +225,15 @@ class ProximalRegressor(RegressorMixin, _LinearEstimator):
         for name in ("delta", "quantile"):
             check_positive(name, getattr(self, name))
             check_scalar(name, getattr(self, name))
-        X, y = validate_data(self, X, y, y_numeric=True, **_FORMATS)
-        y, weights = y.astype(np.float64), _as_weights(sample_weight, len(y))
-        middle = 0.0 if self.loss == "poisson" else np.median(y[weights > 0])
-        solution = self._solve(X, y, weights, self.loss, middle, self.delta, self.quantile)
-        self.coef_, self.intercept_ = solution.coef, solution.intercept[()]
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_FORMATS)
+        y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        targets, weights = y.reshape(len(y), -1), _as_weights(sample_weight, len(y))
+        if targets.shape[1] == 1 and not needs_matrix(self.regularizer, X.shape[1]):
+            y = targets = targets[:, 0]
+        middle = np.median(targets[weights > 0], axis=0) * (self.loss != "poisson")
+        solution = self._solve(X, targets, weights, self.loss, middle, self.delta, self.quantile)
+        self.coef_ = np.ascontiguousarray(solution.coef.T.reshape(*y.shape[1:], -1))
+        self.intercept_ = solution.intercept.reshape(y.shape[1:])[()]
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -18,9 +18,8 @@ from jaxprox.data._placement import gathered
 from jaxprox.problems._kinked import KinkedLoss
 from jaxprox.problems._labels import encode_labels
 from jaxprox.problems._scores import ScoreLoss
-from jaxprox.prox._core._elementwise import Elementwise
 from jaxprox.prox._core._regularizer import Regularizer
-from jaxprox.prox._elementwise import Zero
+from jaxprox.prox._elementwise import Bent, Zero
 from jaxprox.prox._trees import Separable
 
 BINARY = ("logistic", "tanh", "hinge")
@@ -48,27 +47,20 @@ def _folded_dot(a: jax.Array, b: jax.Array) -> jax.Array:
 _folded_dot.defjvps(lambda tangent, _, a, b: tangent @ b, lambda tangent, _, a, b: a @ tangent)
 
 
-class _Bent(Elementwise):
-    """The slope `left` below 0, and `right` above."""
-
+class _Bent(Bent):
     left: Any
     right: Any
 
-    def _value(self, x: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
-        return jnp.maximum(left * x, right * x)
-
-    def _prox(self, x: jax.Array, step: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
-        return x - clip(x, step * left, step * right)
-
-    def _subgradient(self, x: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
-        return jnp.where(x < 0, left, jnp.where(x > 0, right, 0))
+    def _slopes(self, left: jax.Array, right: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return left, right
 
 
 class LinearLoss(ScoreLoss, KinkedLoss):
     """The mean loss of a batch `(X, y)` or `(X, y, weights)`.
 
     `classes` holds the original labels as numbers (NaN where they are not numbers), for encoding more data.
-    The `kind` is one of `LOSSES`, or `"function"` for a user's own.
+    The `kind` is one of `LOSSES`, or `"function"` for a user's own. If `y` is a matrix, `targets`
+    counts its columns, and an example's loss is the sum over them.
     """
 
     delta: Scalar
@@ -77,10 +69,11 @@ class LinearLoss(ScoreLoss, KinkedLoss):
     fit_intercept: bool = static()
     quantile: Scalar = None
     function: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+    targets: int | None = static(default=None)
 
     @property
     def has_one_score(self) -> bool:
-        return self.kind != "softmax"
+        return self.kind != "softmax" and self.targets is None
 
     @property
     def is_convex(self) -> bool:
@@ -100,6 +93,7 @@ class LinearLoss(ScoreLoss, KinkedLoss):
 
     def split(self, params: PyTree, features: int) -> tuple[Any, Any]:
         outputs = (len(self.classes),) if self.kind == "softmax" and self.classes is not None else ()
+        outputs = outputs if self.targets is None else (self.targets,)
         wanted: Any = (features, *outputs)
         example = f"jnp.zeros({wanted})"
         if self.fit_intercept:
@@ -132,10 +126,16 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         return scores if intercept is None else scores + jnp.asarray(intercept).astype(dtype)[None]
 
     def residuals(self, params: PyTree, batch: PyTree) -> jax.Array:
-        return self.departures(self.predict(params, batch[0]), *batch[1:])
+        return self.departures(self.predict(params, batch[0]), *self._by_entry(*batch[1:]))
 
     def outer(self, batch: PyTree) -> Regularizer:
-        return _Bent(*self._bends(*batch[1:]))
+        return _Bent(*self._bends(*self._by_entry(*batch[1:])))
+
+    def _by_entry(self, y: jax.Array, *weights: jax.Array) -> tuple[jax.Array, ...]:
+        """The targets, and any weights in their shape."""
+        if self.targets is None:
+            return y, *weights
+        return y, *(jnp.broadcast_to(one[..., None], y.shape) for one in weights)
 
     def _bends(self, y: jax.Array, weights: Any = 1) -> tuple[jax.Array, jax.Array]:
         """The weighted slopes of a loss with a kink, below and above the score `y`."""
@@ -148,6 +148,8 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         return like(weights, y) * left, like(weights, y) * right
 
     def pointwise(self, scores: jax.Array, y: jax.Array, *weights: jax.Array) -> jax.Array:
+        if self.targets is not None:
+            return self._for_each_target(LinearLoss.pointwise, scores, y, *weights).sum(-1)
         y = y if self.kind == "softmax" else y.astype(scores.dtype)
         if self.multipliers is not None:
             shifted = scores - y + self.smoothing * self.multipliers
@@ -162,6 +164,12 @@ class LinearLoss(ScoreLoss, KinkedLoss):
                 counts, self._unweighted(jnp.where(counts, scores, 0), y), 0
             )
         return weights[0].astype(scores.dtype) * self._unweighted(scores, y)
+
+    def _for_each_target(
+        self, member: Any, scores: jax.Array, y: jax.Array, *weights: jax.Array
+    ) -> jax.Array:
+        single = replace(self, targets=None)
+        return jax.vmap(lambda *column: member(single, *column, *weights), -1, -1)(scores, y)
 
     def _unweighted(self, scores: jax.Array, y: jax.Array) -> jax.Array:
         match self.kind:
@@ -193,6 +201,8 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         return values.astype(scores.dtype)
 
     def stiffness(self, scores: jax.Array, y: jax.Array, *weights: jax.Array) -> jax.Array:
+        if self.targets is not None:
+            return self._for_each_target(LinearLoss.stiffness, scores, y, *weights).mean(-1)
         # A loss that turns linear gets the curvature of the parabola that touches it on both sides.
         if self.multipliers is not None:
             left, right = self._bends(y, *weights)
@@ -226,11 +236,12 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         # Every process must see all the labels to find the classes, and all the weights for their mean.
         y, sample_weight = gathered(y), gathered(sample_weight)
         y = y if hasattr(y, "shape") or is_traced(y) else np.asarray(y)
-        if np.ndim(y) == 2 and y.shape[1] == 1:
+        if np.ndim(y) == 2 and y.shape[1] == 1 and self.targets is None:
             y = (y if is_traced(y) else np.asarray(y))[:, 0]
-        if np.ndim(y) != 1:
+        if np.shape(y)[1:] != (() if self.targets is None else (self.targets,)) or not np.ndim(y):
             raise ValueError(
-                f"`y` must hold one target for each example, got shape {np.shape(y)}. Pass a vector."
+                f"`y` must hold {self.targets or 'one'} target{'s' * ((self.targets or 1) > 1)} for each example, "
+                f"got shape {np.shape(y)}. Pass a vector or, for regression, a matrix with a column for each target."
             )
         check_rows({"X": X, "y": y})
         dtype = working_dtype(X.dtype)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxprox._checks import check_count
 from jaxprox._hardware import full_precision
-from jaxprox._numerics import widen
+from jaxprox._numerics import as_real, widen
 from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.data._arrays import as_data, count_rows, map_examples, row_elements, take
 from jaxprox.data._placement import beside_each_other, find_shards, pieces_of
@@ -32,7 +32,8 @@ class Problem(Node):
     """The problem of minimising `mean_i f(x, example_i) + phi(x)`. It is a pytree.
 
     Args:
-        loss: `loss(params, batch)`: the mean of `f` over a batch, a scalar.
+        loss: `loss(params, batch)`: the mean of `f` over a batch, a scalar. `None` is no loss, as in
+            basis pursuit, or in a search for a point in several sets.
         data: A pytree of arrays with a leading example axis, a `Stream`, or `None` (then `batch` is `None`).
             A SciPy sparse matrix stays sparse, and reaches the loss as an object that supports `@`.
         regularizer: `phi`. `None` becomes `Zero()`.
@@ -66,7 +67,7 @@ class Problem(Node):
 
     def __init__(
         self,
-        loss: Callable[..., Any],
+        loss: Callable[..., Any] | None,
         data: PyTree = None,
         regularizer: Regularizer | None = None,
         *,
@@ -76,6 +77,13 @@ class Problem(Node):
         takes_key: bool = False,
         _row_axes: tuple[str, ...] = (),  # only for `dataclasses.replace`, which passes every field
     ) -> None:
+        if loss is None:
+            if has_aux or takes_key or (data is not None and prox_loss is None):
+                raise TypeError(
+                    "`loss` is None, so nothing would read `data`, `has_aux` or `takes_key`. Pass a function of "
+                    "(params, batch), or write `Problem(None, None, regularizer)`."
+                )
+            loss = _no_loss
         if not callable(loss):
             raise TypeError(f"`loss` must be a function of (params, batch), got {loss!r}.")
         if not (prox_loss is None or callable(prox_loss)):
@@ -242,6 +250,10 @@ class Problem(Node):
         if jnp.iscomplexobj(value):
             raise TypeError("`loss` must return a real number, but returned a complex one. Take `jnp.abs`.")
         return widen(value), aux
+
+
+def _no_loss(params: PyTree, batch: PyTree) -> jax.Array:
+    return as_real(0, params)
 
 
 def _or_fixed(key: jax.Array | None) -> jax.Array:

@@ -23,7 +23,7 @@ class ScoreLoss(Node, abc.ABC):
     @property
     @abc.abstractmethod
     def has_one_score(self) -> bool:
-        """Whether an example has one score, and not one for each class."""
+        """Whether an example has one score, and not one for each class or target."""
 
     @property
     @abc.abstractmethod

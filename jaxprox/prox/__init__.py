@@ -4,7 +4,7 @@ from jaxprox.prox._calculus import MoreauEnvelope, PlusLinear, PlusQuadratic, Sc
 from jaxprox.prox._core._regularizer import Regularizer
 from jaxprox.prox._custom import Custom, Iterative, Projection
 from jaxprox.prox._discrete import Grid, KSparse, NMSparse
-from jaxprox.prox._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2, Zero
+from jaxprox.prox._elementwise import L1, Box, ElasticNet, NonNegative, Pinball, SquaredL2, Zero
 from jaxprox.prox._groups import GroupL2, GroupMCP, SparseGroup
 from jaxprox.prox._intersection import Intersection, Restricted
 from jaxprox.prox._linear import AffineSet, CappedSimplex, HalfSpace, Hyperplane, SecondOrderCone, Simplex
@@ -13,7 +13,7 @@ from jaxprox.prox._matrices import LowRank, Nuclear, NuclearBall, Orthonormal, P
 from jaxprox.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum, StudentT
 from jaxprox.prox._norms import L2, L1Ball, L2Ball, LInf, LInfBall, Sphere
 from jaxprox.prox._ordered import FusedLasso, Monotone, SortedL1, TotalVariation1D
-from jaxprox.prox._smooth import Huber, LogBarrier, LogDet, Quadratic
+from jaxprox.prox._smooth import Entropy, Huber, LogBarrier, LogDet, Quadratic
 from jaxprox.prox._sums._structured import OverlappingGroupL2, TotalVariation
 from jaxprox.prox._sums._sum import Composed, Sum
 from jaxprox.prox._transforms import AlongAxis, Conjugate, Rotated
@@ -36,6 +36,7 @@ __all__ = [
     "Conjugate",
     "Custom",
     "ElasticNet",
+    "Entropy",
     "FusedLasso",
     "Grid",
     "GroupL2",
@@ -66,6 +67,7 @@ __all__ = [
     "Orthonormal",
     "OverlappingGroupL2",
     "PSDCone",
+    "Pinball",
     "PlusLinear",
     "PlusQuadratic",
     "Projection",

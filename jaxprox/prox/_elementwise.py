@@ -94,6 +94,52 @@ class L1(Elementwise):
         return times(direction(x), strength)
 
 
+class Bent(Elementwise):
+    """A linear function with a kink at 0. A subclass defines `_slopes(**fields)`: that below, and that above."""
+
+    _slopes: ClassVar[Callable[..., tuple[jax.Array, jax.Array]]]
+
+    def _value(self, x: jax.Array, **fields: jax.Array) -> jax.Array:
+        left, right = self._slopes(**fields)
+        return jnp.maximum(left * x, right * x)
+
+    def _prox(self, x: jax.Array, step: jax.Array, **fields: jax.Array) -> jax.Array:
+        left, right = (step * slope for slope in self._slopes(**fields))
+        # Without a step the derivative at 0 is 1, as in `soft_threshold`.
+        return x - jnp.where(left == right, jnp.where(x < 0, left, right), clip(x, left, right))
+
+    def _subgradient(self, x: jax.Array, **fields: jax.Array) -> jax.Array:
+        left, right = self._slopes(**fields)
+        return jnp.where(x < 0, left, jnp.where(x > 0, right, 0))
+
+
+class Pinball(Bent):
+    """The pinball loss `strength * sum(max(q x, (q - 1) x))`, for `q = quantile`.
+
+    With `quantile=1` it is the positive part `max(x, 0)`, as in a conditional value at risk or a soft
+    constraint. With 0.5 it is half of `L1`.
+
+    Args:
+        strength: At least 0: a scalar, an array, or a tree like `x`.
+        quantile: From 0 to 1, in the same forms.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> print(jp.prox.Pinball(2.0, 1.0).prox(jnp.array([-1.0, 0.5, 3.0]), 0.5))
+        [-1.  0.  2.]
+    """
+
+    strength: PyTree
+    quantile: PyTree
+
+    def __post_init__(self) -> None:
+        check_nonnegative("strength", self.strength)
+        check_values("quantile", self.quantile, lambda v: (v >= 0) & (v <= 1), "from 0 to 1, such as 0.9")
+
+    def _slopes(self, strength: jax.Array, quantile: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return strength * (quantile - 1), strength * quantile
+
+
 class SquaredL2(Elementwise):
     """The ridge penalty `strength / 2 * ‖x‖²`.
 

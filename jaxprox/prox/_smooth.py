@@ -17,6 +17,9 @@ from jaxprox.prox._core._regularizer import Traits
 from jaxprox.prox._elementwise import direction, magnitude, with_magnitude
 from jaxprox.prox._routines._spectral import dot, guarded
 
+# The first guess, a softplus, is within 37% of the entropy's prox. So many Newton steps reach float64's rounding.
+_ENTROPY_STEPS = 4
+
 
 class Huber(Elementwise):
     """`strength` times the sum of `x² / 2` where `|x| <= delta`, and `delta * (|x| - delta / 2)` elsewhere.
@@ -79,6 +82,59 @@ class LogBarrier(Elementwise):
     @property
     def _traits(self) -> Traits:
         return Traits(is_elementwise=True)
+
+
+class Entropy(Elementwise):
+    """The negative entropy `strength * sum(x log x)`, which is 0 at 0 and `inf` at negative entries.
+
+    Add `PlusLinear` for a Kullback-Leibler divergence, or `Simplex()` for a distribution.
+
+    Args:
+        strength: At least 0: a scalar, an array, or a tree like `x`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxprox as jp
+        >>> print(jp.prox.Entropy(1.0).prox(jnp.array([2.0, 0.0]), 1.0).round(3))
+        [1.    0.278]
+    """
+
+    strength: PyTree
+
+    def __post_init__(self) -> None:
+        check_nonnegative("strength", self.strength)
+
+    def _value(self, x: jax.Array, strength: jax.Array) -> jax.Array:
+        return jnp.where(x < 0, jnp.inf, strength * x * _log_or_zero(x))
+
+    def _prox(self, x: jax.Array, step: jax.Array, strength: jax.Array) -> jax.Array:
+        return _entropy_prox(*jnp.broadcast_arrays(x, step * strength))
+
+    def _subgradient(self, x: jax.Array, strength: jax.Array) -> jax.Array:
+        return jnp.where(x <= 0, 0, strength * (_log_or_zero(x) + 1))
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(is_elementwise=True)
+
+
+def _log_or_zero(x: jax.Array) -> jax.Array:
+    return jnp.log(jnp.where(x <= 0, 1, x))
+
+
+@jax.custom_jvp
+def _entropy_prox(x: jax.Array, weight: jax.Array) -> jax.Array:
+    """The root of `y + weight (log y + 1) = x`, which is a scaled Wright omega function, by Newton's method."""
+    excess = x - weight * (1 + _log_or_zero(weight))
+    y = jnp.maximum(excess, 0) + weight * jnp.log1p(jnp.exp(-ratio(jnp.abs(excess), weight)))
+    for _ in range(_ENTROPY_STEPS):
+        y = ratio(y, y + weight) * jnp.maximum(x - weight * _log_or_zero(y), 0)
+    return y
+
+
+@_entropy_prox.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    y = _entropy_prox(*primals)
+    return y, ratio(y, y + primals[1]) * (tangents[0] - (_log_or_zero(y) + 1) * tangents[1])
 
 
 class Quadratic(Operator):

@@ -26,7 +26,9 @@ pytestmark = [
 
 
 @pytest.mark.slow
-@parametrize_with_checks([ProximalRegressor(L1(0.01)), ProximalClassifier(L1(0.01))])
+@parametrize_with_checks(
+    [ProximalRegressor(L1(0.01)), ProximalRegressor(GroupL2(0.01, axis=1)), ProximalClassifier(L1(0.01))]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -225,6 +225,9 @@ CONVEX_PENALTIES = {
     "Quadratic": Case(
         lambda s: p.Quadratic(times(s, ROWS.T @ ROWS + Q - Q.T)), lambda y: S / 2 * cp.sum_squares(ROWS @ y)
     ),
+    "Pinball": Case(lambda s: p.Pinball(s, 0.8), lambda y: S * cp.sum(cp.maximum(0.8 * y, -0.2 * y))),
+    "Pinball-positive": Case(lambda s: p.Pinball(s, 1.0), lambda y: S * cp.sum(cp.pos(y))),
+    "Entropy": Case(p.Entropy, lambda y: -S * cp.sum(cp.entr(y)), lambda y: [y >= 0], vanishes=False),
     "LogBarrier": Case(p.LogBarrier, lambda y: -S * cp.sum(cp.log(y)), lambda y: [y >= 0], vanishes=False),
 }
 

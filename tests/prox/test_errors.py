@@ -8,7 +8,7 @@ from jaxprox import prox as p
 
 X = np.ones((2, 3), np.float32)
 PENALTIES = """
-    L1 SquaredL2 L2 LInf GroupL2 GroupMCP TotalVariation1D Huber Nuclear LogBarrier
+    L1 SquaredL2 L2 LInf GroupL2 GroupMCP TotalVariation1D Huber Nuclear LogBarrier Entropy
     MCP SCAD LogSum StudentT L0 LHalf
 """
 BALLS = "L1Ball L2Ball LInfBall NuclearBall Sphere"
@@ -44,6 +44,8 @@ BAD = [
     ("cap", lambda: p.CappedL1(1.0, 0.0)),
     ("scale", lambda: p.LogSum(1.0, 0.0)),
     ("delta", lambda: p.Huber(1.0, 0.0)),
+    ("quantile", lambda: p.Pinball(1.0, 1.5)),
+    ("strength", lambda: p.Pinball(-1.0, 0.5)),
     ("axis", lambda: p.GroupL2(1.0, axis=2)),
     ("axis", lambda: p.GroupL2(1.0, axis=0, groups=[0, 0, 1])),
     ("axis", lambda: p.AlongAxis(p.Simplex(), axis=None)),

@@ -53,8 +53,8 @@ class Frame(Node):
             return params
         loss = scores_of(self.problem)
         coef, intercept = loss.split(params, len(self.centre))
-        factors = jnp.concatenate([sign * self.centre, -sign * self.level[None], jnp.ones(1, coef.dtype)])
-        terms = jnp.concatenate([coef, jnp.ones_like(intercept)[None], jnp.asarray(intercept)[None]])
+        factors = jnp.concatenate([sign * self.centre, jnp.array([-sign, 1], coef.dtype)])
+        terms = jnp.concatenate([coef, jnp.stack(jnp.broadcast_arrays(self.level, intercept))])
         return loss.join(coef, _accurate_dot(factors.reshape(-1, *[1] * (coef.ndim - 1)), terms))
 
 
@@ -86,9 +86,9 @@ def centred(problem: Problem, params: PyTree) -> Frame:
         centre = _centre(fixed, dense[sample].astype(dtype), shares)
     X, level = changed(X, _less_where_stored if dense is None else jnp.subtract, centre), jnp.zeros((), dtype)
     if loss.is_shift_invariant:
-        targets = targets.astype(dtype)[:, None]
-        level = _centre(targets, targets[sample], shares)[0]
-        y = y.astype(dtype) - level
+        targets = targets.astype(dtype).reshape(len(y), -1)
+        level = _centre(targets, targets[sample], shares).reshape(y.shape[1:])
+        y = y.astype(dtype) - level[None]
     return Frame(replace(problem, data=(X, y, *weights)), centre, level)
 
 

@@ -48,7 +48,8 @@ def default_engine(
         )
     if not has_structure(problem):
         return untuned_engine(problem, batch_size, sampling, mesh)
-    if split(problem.regularizer, params).terms:
+    several_kinks = not (problem.smooth or problem._scored is None or problem._scored.has_one_score)
+    if several_kinks or split(problem.regularizer, params).terms:
         return AugmentedLagrangian(count_entries(params), mesh, judges=judges)
     if problem._kinked is not None and problem._scored is None:
         fine = AugmentedLagrangian(count_entries(params), mesh, judges=judges)

@@ -45,13 +45,21 @@ def leeway(x: PyTree) -> float:
     return max(1e-8, 2 * epsilon(x) + 32 * epsilon(widen(x)))
 
 
-class _Chain(Node):
+class Chain(Node):
+    """Functions that are applied one after another."""
+
     steps: tuple[Linear, ...]
 
     def __call__(self, x: PyTree) -> PyTree:
         for step in self.steps:
             x = widen(step(x))
         return x
+
+    def flat(self) -> tuple[Linear, ...]:
+        """The steps, with those of any inner chain in its place."""
+        return tuple(
+            one for step in self.steps for one in (step.flat() if isinstance(step, Chain) else [step])
+        )
 
 
 class Term(Node):
@@ -64,14 +72,14 @@ class Term(Node):
     """
 
     outer: Regularizer
-    function: Callable[[PyTree], PyTree] = _Chain(())
+    function: Callable[[PyTree], PyTree] = Chain(())
     selects: bool = static(default=False)
     bound: Scalar | None = None
     place: int = static(default=0)
 
     def after(self, view: Callable[[PyTree], PyTree], **changes: Any) -> "Term":
         """The term of `view(x)`. By default the view must not stretch."""
-        return replace(self, function=_Chain(hide_functions((view, self.function))), **changes)
+        return replace(self, function=Chain(hide_functions((view, self.function))), **changes)
 
     @portable
     def residuals(self, x: PyTree) -> PyTree:

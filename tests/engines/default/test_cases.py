@@ -30,7 +30,7 @@ def dtype(request):
 @pytest.mark.parametrize("tol", [1e-4, pytest.param("auto", marks=slow)])
 def test_an_objective_without_a_lower_bound_diverges(dtype, tol):
     result = jp.solve(jp.Problem(lambda x, _: x.sum(), None, jp.prox.L1(0.1)), np.zeros(3, dtype), tol=tol)
-    assert result.status == DIVERGED and "without bound" in repr(result)
+    assert result.status == DIVERGED and "is unbounded" in repr(result)
 
 
 @slow

@@ -14,7 +14,7 @@ from jaxprox._compiled import Effort
 from jaxprox._engines._base import Engine, Findings, Keys, Verdict, Witness, in_any_trial
 from jaxprox._engines.default._centring import Frame, centred
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
-from jaxprox._engines.default._unboundedness import may_be_unbounded, runs_away
+from jaxprox._engines.default._unboundedness import runs_away
 from jaxprox._engines.default.lagrangian._certificates import is_constraint
 from jaxprox._engines.default.lagrangian._derivatives import as_saddle_point
 from jaxprox._engines.default.lagrangian._expansion import DENSE_COLUMNS, is_dense
@@ -36,6 +36,7 @@ from jaxprox.prox._core._regularizer import inside_domain, strict
 from jaxprox.prox._sums._closed import is_convex
 from jaxprox.prox._sums._pieces import Split, as_one_row, split
 from jaxprox.prox._sums._sum import lacks_prox
+from jaxprox.prox._sums._term import Term
 from jaxprox.prox._sums._zeros import has_zeros, snapped
 
 # Up to this many parameters and numbers of data, optimised code would save a millisecond and cost a second.
@@ -173,6 +174,16 @@ class AugmentedLagrangian(Engine):
     def solution(self, problem: Problem, params: PyTree, state: LagrangianState) -> PyTree:
         self = self.prepare(problem, params)
         return solution_from(self.frame, self._stacked(params), params, state.newton)
+
+    def multipliers(self, params: PyTree, state: LagrangianState) -> list[tuple[Term, PyTree]]:
+        """Each term of a prepared engine's problem, and its multipliers with their derivatives."""
+        stacked, newton = self._stacked(params), state.newton
+        if (newton.point.shape, newton.multipliers.shape) != ((stacked.packing.size,), (stacked.rows,)):
+            raise ValueError(
+                "`result` is that of a problem of other shapes. Pass the `problem` that was solved."
+            )
+        moving = as_saddle_point(stacked, newton, stacked.packing.pack(self.frame.inward(params)))[1]
+        return [(block.term, block.own(with_value(moving, newton.multipliers))) for block in stacked.terms]
 
     @property
     def runs_apart(self) -> bool:
