@@ -125,6 +125,11 @@ class AffineSet(Set):
             ):
                 raise ValueError("`matrix @ x = b` has no solution. Remove the rows that contradict others.")
 
+    def _height(self, x: PyTree) -> jax.Array:
+        vector = ravel(x)[0]
+        check_columns("matrix", self.matrix, vector)
+        return dot(as_real(self.matrix, vector), vector)
+
     def _project(self, x: jax.Array) -> jax.Array:
         check_columns("matrix", self.matrix, x)
         matrix, b = as_real(self.matrix, x), as_real(self.b, x)

@@ -118,12 +118,12 @@ def ran_out(trial: Trial) -> Reason:
         if gaining:
             return why, f"The residual is still falling: {_LONGER}."
         return why, f"The constraints may have no common point. If they have one, {precision}."
-    if step is not None and step < _COLLAPSED and not gaining:
+    if step is not None and step < _COLLAPSED and not trial._replace(objective=None).is_gaining:
         return (
             f"The step collapsed to {step:.0e} of the usual one. The loss probably has a kink here, or a NaN "
             "gradient right beside this point.",
-            "For a kink, say `Problem(..., smooth=False)` or use `problems.composite`. For a NaN gradient, as "
-            "of a root or a logarithm at 0, keep the argument above 0 with a bound.",
+            "For a kink, say `Problem(..., smooth=False)` or use `problems.composite`. For a NaN gradient, "
+            "as of a root or a logarithm at 0, keep the argument above 0 with a bound.",
         )
     if gaining is None:
         return "All epochs ran.", "Record the objective in `metrics` to see whether more epochs would gain."

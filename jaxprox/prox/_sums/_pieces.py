@@ -12,7 +12,7 @@ from jaxprox.prox._core._regularizer import Regularizer, nested
 from jaxprox.prox._elementwise import L1, Box, ElasticNet, NonNegative, SquaredL2, Zero
 from jaxprox.prox._groups import GroupL2, SparseGroup
 from jaxprox.prox._intersection import Intersection, Restricted, taken_apart
-from jaxprox.prox._linear import CappedSimplex, HalfSpace, Hyperplane, Simplex
+from jaxprox.prox._linear import AffineSet, CappedSimplex, HalfSpace, Hyperplane, Simplex
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._ordered import FusedLasso, TotalVariation1D
 from jaxprox.prox._sums._closed import Boxed, Piece, Role, closed_form, have_closed_form, is_convex, role_of
@@ -55,10 +55,10 @@ def split(regularizer: Regularizer, x: PyTree, *, planes_apart: bool = True) -> 
     return Split(closed_form(kept), tuple(terms))
 
 
-def as_one_row(term: Term) -> Term:
-    """A term whose outer set is a plane, as a bound on one product. Any other term stays as it is."""
+def as_rows(term: Term) -> Term:
+    """A term whose outer set is a plane, or several, as bounds on products. Any other stays as it is."""
     plane: Any = term.outer
-    if type(plane) not in (Hyperplane, HalfSpace):
+    if type(plane) not in (Hyperplane, HalfSpace, AffineSet):
         return term
     bounds = replace(Box(0.0, 0.0), lower=-np.inf if type(plane) is HalfSpace else plane.b, upper=plane.b)
     return Term(bounds, _View(plane, "_height"), place=term.place).after(term.function)

@@ -61,6 +61,10 @@ CASES = {
     "composite on many rows": lambda: composite(300),
     "quadratic program": lambda: quadratic_program(0),
 }
+# Differences need more digits than a linear model's engine finds on many rows. A `Composed` term gets them.
+EXACT = {
+    "absolute on many rows": linear("absolute", 2001, lambda s: p.Composed(p.SquaredL2(s), jnp.positive))[0]
+}
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -69,7 +73,9 @@ def test_both_modes_match_finite_differences_and_float32_matches_float64(name):
     random, solution = np.random.default_rng(1), jax.jit(solution)
     moves = tuple(random.normal(size=np.shape(one)) for one in inputs)
     ends = [
-        solution(*(one + side * move for one, move in zip(inputs, moves, strict=True)))
+        jax.jit(EXACT.get(name, solution))(
+            *(one + side * move for one, move in zip(inputs, moves, strict=True))
+        )
         for side in (1e-6, -1e-6)
     ]
     expected = (ends[0] - ends[1]) / 2e-6
@@ -90,7 +96,7 @@ def test_both_modes_match_finite_differences_and_float32_matches_float64(name):
 def test_float32_jacobians_of_quadratic_programs_are_those_of_their_active_sets():
     solution = quadratic_program(0)[0]
     jacobian, solution, conditions = jax.jit(jax.jacrev(solution, 3)), jax.jit(solution), []
-    for seed in range(60):
+    for seed in range(300):
         P, _, G, h = inputs = quadratic_program(seed)[1]
         slack = h - G @ solution(*inputs)
         active = np.asarray(slack < 1e-9)
@@ -100,7 +106,7 @@ def test_float32_jacobians_of_quadratic_programs_are_those_of_their_active_sets(
             found = jacobian(*map(np.float32, inputs))
             np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
             conditions.append(np.linalg.cond(K))
-    assert len(conditions) > 40 and max(conditions) > 1000
+    assert len(conditions) > 200 and max(conditions) > 1000
 
 
 def test_a_loss_with_its_own_reverse_rule_solves_a_sum_under_jit():

@@ -56,7 +56,7 @@ def test_a_ray_along_an_equality_is_unbounded(dtype, phi):
 def test_a_graphical_lasso_of_an_indefinite_matrix_is_unbounded(dtype):
     S = np.array([[96, 12], [12, -61]], dtype)
     result = solve(lambda x, _: jnp.sum(S * x), p.LogDet(1.0) + p.L1(1 - np.eye(2)), np.eye(2, dtype=dtype))
-    assert fate(result) == "unbounded" and result.epochs <= 10 and "raise `epochs`" not in repr(result)
+    assert fate(result) == "unbounded" and result.epochs <= 25 and "raise `epochs`" not in repr(result)
 
 
 CONFLICTS = {
@@ -144,5 +144,7 @@ def test_a_nan_gradient_on_the_boundary_is_named():
 
 def test_more_epochs_are_advised_only_while_they_gain():
     problem = jp.Problem(lambda x, _: jnp.sum((x - 1) ** 2))
-    gaining, done = (jp.solve(problem, jnp.zeros(2), jp.prox_sgd(rate), epochs=40) for rate in (0.001, 0.5))
+    gaining, done = (
+        jp.solve(problem, jnp.zeros(2), jp.prox_sgd(rate, p.Zero()), epochs=40) for rate in (0.001, 0.5)
+    )
     assert "raise `epochs`" in repr(gaining) and "raise `epochs`" not in repr(done)

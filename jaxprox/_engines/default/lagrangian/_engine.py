@@ -34,7 +34,7 @@ from jaxprox.data._arrays import spread_examples
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._core._regularizer import inside_domain, strict
 from jaxprox.prox._sums._closed import is_convex
-from jaxprox.prox._sums._pieces import Split, as_one_row, split
+from jaxprox.prox._sums._pieces import Split, as_rows, split
 from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.prox._sums._term import Term
 from jaxprox.prox._sums._zeros import has_zeros, snapped
@@ -126,7 +126,7 @@ class AugmentedLagrangian(Engine):
     def _stacked(self, params: PyTree) -> Stacked:
         problem = self.frame.problem
         base, terms = split(problem.regularizer, params)
-        return Stacked(problem, Split(base, tuple(map(as_one_row, terms))), params)
+        return Stacked(problem, Split(base, tuple(map(as_rows, terms))), params)
 
     def start(self, problem: Problem, params: PyTree) -> tuple[PyTree, LagrangianState]:
         self = self.prepare(problem, params)

@@ -207,10 +207,13 @@ def _direction(
     That is Dikin's affine scaling. Without it, each step would end at the first kink that it meets, and add
     one row to the active ones.
     """
-    now, scaling = local.iterate, problem.scaling
+    now, stacked, scaling = local.iterate, problem.stacked, problem.scaling
     widths = now.smoothing * jnp.maximum(jnp.abs(local.slopes), scaling.objective / scaling.rows)
     distances = jnp.minimum(*(jnp.abs(edge - local.nearest) for edge in problem.edges))
-    stiffness, proximal = now.damping * widths / (widths + distances), now.proximal * scaling.metric
+    # The kinks of a block that couples its rows are not known, and count as a typical size away.
+    distances = jnp.where(stacked.each(lambda block: block.entrywise) > 0, distances, scaling.rows)
+    stiffness = now.damping * stacked.shared(widths / (widths + distances))
+    proximal = now.proximal * scaling.metric
 
     def damped(rows: jax.Array) -> jax.Array:
         return (1 - stiffness) * local.active(rows) + stiffness * rows

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox._algorithms._equilibration import column_scales, diagonal_size
+from jaxprox._algorithms._matrix import signs
 from jaxprox._engines.default.lagrangian._expansion import Expansion
 from jaxprox._engines.default.lagrangian._stacked import Jacobian, Stacked
 from jaxprox._numerics import ratio, typical_size
@@ -52,12 +53,18 @@ def scaling_at(
     """In a search for a feasible point, the units stay those of the `anchor`, and multipliers outgrow them."""
     x, curvature = jnp.abs(jnp.where(is_tied, anchor, model.point)), diagonal_size(model.hessian, model.point)
     slopes, offsets = jnp.abs(model.gradient), _offsets(edges, residuals)
-    begun, own = jnp.any(multipliers != 0) & ~is_tied, jnp.abs(stacked.subgradient(residuals, stacked.blocks))
-    if stacked.has_kinks:
-        loss = stacked.each(stacked.is_loss)
-        multipliers = jnp.where(loss > 0, own, multipliers)
+    begun = jnp.any(multipliers != 0) & ~is_tied
 
-    columns = _relative_columns(stacked, jacobian, x, slopes, curvature, offsets)
+    def steepness(rows: jax.Array) -> jax.Array:
+        return jnp.abs(stacked.subgradient(rows, stacked.blocks))
+
+    if stacked.has_kinks:
+        multipliers = jnp.where(stacked.each(stacked.is_loss) > 0, steepness(residuals), multipliers)
+
+    # The offsets at the point would not do for a guess of the units: near a solution, many are only noise.
+    data = _offsets(edges, residuals - jacobian.times(model.point))
+    data = jnp.where(data > stacked.eps**0.75 * jacobian.row_lengths(x), data, 0)
+    columns = _relative_columns(stacked, jacobian, x, slopes, curvature, data)
     rows = jacobian.row_lengths(columns)
 
     newton = typical_size(ratio(slopes, curvature * columns))
@@ -66,6 +73,8 @@ def scaling_at(
     primal = jnp.maximum(root_mean_square(x / columns), jnp.maximum(by_bounds, newton))
     primal = _first_positive(primal, 1)
     columns, rows = primal * columns, _first_positive(primal * rows, offsets, 1)
+    # A penalty is read a typical size away, since at a start of zeros it shows no slope.
+    own = stacked.shared(steepness(residuals + rows * signs(rows)), jnp.mean)
     by_slope, by_penalty, by_curvature = map(
         typical_size, (slopes * columns, own * rows, curvature * columns**2)
     )
@@ -85,7 +94,7 @@ def _relative_columns(
     x: jax.Array,
     slopes: jax.Array,
     curvature: jax.Array,
-    offsets: jax.Array,
+    data: jax.Array,
 ) -> jax.Array:
     """The sizes of the entries, but for a common factor.
 
@@ -95,7 +104,7 @@ def _relative_columns(
     root = jnp.sqrt(curvature)
     gain = _first_positive(jnp.mean(ratio(slopes, root) ** 2 + (root * x) ** 2 + slopes * x), 1)
     guess = jnp.where(curvature > 0, ratio(jnp.sqrt(gain), root), ratio(gain, slopes))
-    rows = ratio(jnp.ones_like(offsets), offsets)[: stacked.term_rows]
+    rows = ratio(jnp.ones_like(data), data)[: stacked.term_rows]
     columns = column_scales(jacobian.terms, guess, jnp.where(jnp.any(rows > 0), rows, 1))
     return _first_positive(columns, typical_size(columns), 1)
 
