@@ -31,7 +31,7 @@ docs: .venv/dev
 
 # A9A is the path of that LIBSVM file, and WIDE and QP the folders that benchmarks/wide.py and constraints.py describe, if you have them.
 bench: .venv/bench
-	for name in epochs reruns sparse devices sharding operators pgsg video untuned images network compression; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in epochs reruns sparse trials devices sharding operators pgsg video untuned images network compression; do $(BIN)/python -m benchmarks.$$name || exit; done
 	$(BIN)/python -m benchmarks.constraints $(QP)
 	for name in default_solver kinks; do $(BIN)/python -m benchmarks.$$name $(A9A) || exit; done
 	$(BIN)/python -m pip install -q --no-deps adelie  # it pins an old NumPy, but runs on the new one

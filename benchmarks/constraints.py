@@ -20,7 +20,7 @@ import scipy.io
 import scipy.sparse
 
 import jaxprox as jp
-from benchmarks.timing import print_table, race, seconds
+from benchmarks.timing import first_call, print_table, race
 from jaxprox.prox import L1, Box, Composed
 
 ACCURACY = 1e-6
@@ -207,31 +207,35 @@ def trends() -> None:
     print_table("Second-order trend filtering", ["points", "dtype", "status", "Newton steps", "s"], table)
 
 
+def least_squares() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    X = np.float32(np.random.default_rng(0).normal(size=(200, 20)))
+    return X, X[:, 0] + X[:, 1], np.zeros(20, np.float32)
+
+
+def bare_scan(X: Any, y: Any, w: Any) -> Any:
+    def step(w: Any, _: None) -> tuple[Any, None]:
+        w -= 0.1 * jax.grad(lambda w: jnp.mean((X @ w - y) ** 2))(w)
+        return jnp.sign(w) * jnp.maximum(jnp.abs(w) - 0.001, 0), None
+
+    return jax.jit(lambda w: jax.lax.scan(step, w, length=100)[0])(w)
+
+
+def constrained(X: Any, y: Any, w: Any, terms: int) -> Any:
+    phi = L1(0.01) + Composed(Box(-np.inf, 0.1), X[:5])
+    if terms == 3:
+        phi += Composed(L1(0.1), jnp.diff) + Composed(Box(-np.inf, 1.0), lambda w: w @ w)
+    return jp.solve(jp.problems.linear_model(X, y, "squared", phi), w, tol="auto")
+
+
 def first_calls() -> None:
-    random = np.random.default_rng(0)
-    X, A = np.float32(random.normal(size=(200, 20))), np.float32(random.normal(size=(5, 20)))
-    y, start = X[:, 0] + X[:, 1], np.zeros(20, np.float32)
-
-    def scan(X: Any, y: Any, w: Any) -> Any:
-        def step(w: Any, _: None) -> tuple[Any, None]:
-            w -= 0.1 * jax.grad(lambda w: jnp.mean((X @ w - y) ** 2))(w)
-            return jnp.sign(w) * jnp.maximum(jnp.abs(w) - 0.001, 0), None
-
-        return jax.lax.scan(step, w, length=100)[0]
-
-    def first(function: Callable[[], Any]) -> float:
-        return min(jax.clear_caches() or seconds(function) for _ in range(3))
-
-    one = L1(0.01) + Composed(Box(-np.inf, 0.1), A)
-    three = one + Composed(L1(0.1), jnp.diff) + Composed(Box(-np.inf, 1.0), lambda w: w @ w)
-    bare, table = first(lambda: jax.jit(scan)(X, y, start)), []
-    for name, phi in ("L1 and a linear constraint", one), ("also differences and a norm", three):
-        problem = jp.problems.linear_model(X, y, "squared", phi)
-        own = first(functools.partial(jp.solve, problem, start, tol="auto"))
-        table.append([name, own, bare, own / bare])
-    print_table(
-        "The first call on 200 x 20 least squares", ["regulariser", "s", "a bare scan", "ratio"], table
-    )
+    calls = {
+        "a bare scan": (bare_scan, *least_squares()),
+        "L1 and a linear constraint": (constrained, *least_squares(), 1),
+        "also differences and a norm": (constrained, *least_squares(), 3),
+    }
+    times = np.min([[first_call(*call) for call in calls.values()] for _ in range(5)], axis=0)
+    table = [[name, float(own), float(own / times[0])] for name, own in zip(calls, times, strict=True)]
+    print_table("The first call on 200 x 20 least squares", ["regulariser", "s", "over the scan"], table)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Epochs of L1 logistic regression in float32, beside scikit-learn and a bare `lax.scan`.
+"""Epochs of L1 logistic regression in float32, beside scikit-learn, a Numba loop and a bare `lax.scan`.
 
 Run it with `python -m benchmarks.epochs`.
 """
@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
 from sklearn.linear_model import SGDClassifier
 
@@ -63,31 +64,52 @@ def bare_scan(X: jax.Array, y: jax.Array, batches: jax.Array) -> jax.Array:
     return jax.lax.scan(step, (jnp.zeros(X.shape[1]),) * 2, batches)[0][0]
 
 
+@numba.njit(fastmath=True)
+def numba_loop(X: np.ndarray, y: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The recurrence at batch 1 as machine code, given its indices: about the least time that it can take."""
+    rate, strength, one = np.float32(RATE), np.float32(STRENGTH), np.float32(1)
+    x, z = np.zeros(X.shape[1], np.float32), np.zeros(X.shape[1], np.float32)
+    for row in order:
+        a, score = X[row], np.float32(0)
+        for j in range(len(x)):
+            score += a[j] * x[j]
+        slope = -y[row] / (one + np.exp(y[row] * score))
+        for j in range(len(x)):
+            z[j] -= rate * (slope * a[j] + z[j] - x[j])
+            x[j] = z[j] - min(max(z[j], -strength), strength)
+    return x
+
+
 def build(rows: int, features: int) -> tuple[np.ndarray, np.ndarray, jp.Problem]:
     X, y = dataset(rows, features)
     return X, y, jp.problems.linear_model(X, y, "logistic", jp.prox.L1(STRENGTH))
 
 
-def against_scikit_learn() -> None:
-    table = []
-    for shape in [(20_000, 784), (6_000, 5_000), (100_000, 50)]:
+def at_batch_one() -> None:
+    table, random = [], np.random.default_rng(0)
+    for shape in [(100_000, 50), (20_000, 784), (6_000, 5_000)]:
         X, y, problem = build(*shape)
-        times = race(
-            {"ours": functools.partial(ours, problem, 1), "peer": functools.partial(scikit_learn, X, y)}, 3
-        )
-        mine, peer = times["ours"].best, times["peer"].best
+        order = np.concatenate([random.permutation(len(y)) for _ in range(EPOCHS)])
+        runs = {
+            "ours": functools.partial(ours, problem, 1),
+            "peer": functools.partial(scikit_learn, X, y),
+            "limit": functools.partial(numba_loop, X, y, order),
+        }
+        times = race(runs, 3)
+        mine, peer, limit = (times[name].best / EPOCHS * 1e3 for name in runs)
         table.append(
             [
                 "{:,} x {:,}".format(*shape),
-                mine / EPOCHS * 1e3,
-                peer / EPOCHS * 1e3,
+                mine,
+                peer,
                 peer / mine,
+                limit,
+                mine / limit,
                 times["ours"].compile,
             ]
         )
-    print_table(
-        "Batch 1, per epoch", ["data", "solve, ms", "SGDClassifier, ms", "speed-up", "compile, s"], table
-    )
+    header = ["data", "solve, ms", "SGDClassifier, ms", "speed-up", "Numba, ms", "time ratio", "compile, s"]
+    print_table("Batch 1, per epoch", header, table)
 
 
 def against_a_bare_scan() -> None:
@@ -104,17 +126,8 @@ def against_a_bare_scan() -> None:
             9,
         )
         mine, bare = (times[name].best / EPOCHS * 1e3 for name in ("ours", "bare"))
-        # Sixteen runs of one trial take as long as one of sixteen, so that noise affects both alike.
-        trials = race(
-            {
-                "together": functools.partial(ours, problem, size, 3, trials=16),
-                "apart": lambda size=size: [jax.block_until_ready(ours(problem, size, 3)) for _ in range(16)],
-            },
-            7,
-        )
-        many = trials["together"].best / trials["apart"].best
-        table.append([size, mine, bare, mine / bare, many, times["ours"].compile])
-    header = ["batch", "solve, ms", "bare scan, ms", "time ratio", "16 trials, per trial", "compile, s"]
+        table.append([size, mine, bare, mine / bare, times["ours"].compile])
+    header = ["batch", "solve, ms", "bare scan, ms", "time ratio", "compile, s"]
     print_table("20,000 x 784, per epoch", header, table)
 
 
@@ -138,6 +151,6 @@ def compile_times() -> None:
 
 
 if __name__ == "__main__":
-    against_scikit_learn()
+    at_batch_one()
     against_a_bare_scan()
     compile_times()

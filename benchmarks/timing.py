@@ -1,5 +1,7 @@
 """Timing and tables for all benchmarks."""
 
+import gc
+import multiprocessing
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +20,20 @@ def seconds(function: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(function())
     return time.perf_counter() - start
+
+
+def _timed(cache: str | None, function: Callable[..., Any], *args: Any) -> float:
+    if cache is not None:
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    gc.collect()  # or a full collection that the imports have made due falls within some rows and not others
+    return seconds(lambda: function(*args))
+
+
+def first_call(function: Callable[..., Any], *args: Any, cache: str | None = None) -> float:
+    """Seconds for one call in a new process, without its imports."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_timed, (cache, function, *args))
 
 
 def race(functions: Mapping[str, Callable[[], Any]], repeats: int = 5) -> dict[str, Timing]:

@@ -11,8 +11,6 @@ Both are the best of five, taken in turns.
 
 import argparse
 import functools
-import gc
-import multiprocessing
 import pathlib
 import tempfile
 import warnings
@@ -29,7 +27,7 @@ import scipy.special
 import jaxprox as jp
 from benchmarks.default_solver import scikit_learn, tune
 from benchmarks.sparse import SHAPES, text_like
-from benchmarks.timing import print_table, race, seconds
+from benchmarks.timing import first_call, print_table, race
 
 Run = Callable[[float], Any]
 
@@ -166,19 +164,6 @@ REAL = {"BASEHOCK": basehock, "rcv1_sample": rcv1_sample} | {
 }
 
 
-def _timed(cache: str | None, function: Callable[..., Any], *args: Any) -> float:
-    if cache is not None:
-        jax.config.update("jax_compilation_cache_dir", cache)
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    gc.collect()  # or a full collection that the imports have made due falls within some rows and not others
-    return seconds(lambda: function(*args))
-
-
-def first_call(function: Callable[..., Any], *args: Any, cache: str | None = None) -> float:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_timed, (cache, function, *args))
-
-
 def compare(name: str, row: Row, parts: list[str]) -> None:
     best = row.objective(
         next(iter(row.peers.values()))(1e-6 if row.loss == "logistic" else 1e-8 if name == "slope" else 1e-14)
@@ -232,15 +217,38 @@ def scaling() -> None:
     print_table('Ten times the rows of rcv1\'s shape, under tol="auto"', ["nonzeros", "ms", "MB"], table)
 
 
+def spellings(folder: pathlib.Path) -> None:
+    """Other ways to write a penalty, each beside the single operator that is equal or nearest to it."""
+    stored, p = scipy.io.loadmat(folder / "Prostate-GE.mat"), jp.prox
+    X, y = stored["X"].astype(np.float32), np.where(stored["Y"].ravel() > 1, 1.0, -1.0)
+    X, y = (X - X.mean(0)) / X.std(0), y - y.mean()
+    s = float(np.abs(X.T @ y).max() / len(y) / 20)
+    pairs = {
+        "2 * L1": (2 * p.L1(s / 2), p.L1(s)),
+        "L1 + SquaredL2": (p.L1(s) + p.SquaredL2(s), p.ElasticNet(s, s)),
+        "L1 + NonNegative": (p.L1(s) + p.NonNegative(), p.L1(s)),
+        "Restricted": (p.Restricted(p.L1(s), p.Box(-1.0, 1.0)), p.L1(s)),
+        "Masked": (p.Masked(p.L1(s), True), p.L1(s)),
+    }
+    table = []
+    for name, pair in pairs.items():
+        runs = {str(n): functools.partial(ours, X, y, "squared", phi, "auto") for n, phi in enumerate(pair)}
+        own, single = (one.best * 1e3 for one in race(runs, 15).values())
+        table.append([name, own, single, own / single])
+    print_table("Least squares on Prostate-GE", ["penalty", "ms", "one operator, ms", "ratio"], table)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=pathlib.Path)
     parser.add_argument("--parts", default="warm,first,auto,cache", help="which times to take")
-    parser.add_argument("rows", nargs="*", help=", ".join([*GENERATED, *REAL, "scaling"]))
+    parser.add_argument("rows", nargs="*", help=", ".join([*GENERATED, *REAL, "spellings", "scaling"]))
     options = parser.parse_args()
-    for name in options.rows or [*GENERATED, *(REAL if options.data else ()), "scaling"]:
+    for name in options.rows or [*GENERATED, *([*REAL, "spellings"] if options.data else ()), "scaling"]:
         if name == "scaling":
             scaling()
+        elif name == "spellings":
+            spellings(options.data)
         else:
             compare(name, (GENERATED | REAL)[name](options.data), options.parts.split(","))

@@ -73,10 +73,21 @@ class Staged(NamedTuple):
     run: Callable[[list[Any]], PyTree]
     shapes: Callable[[], PyTree]
     notes: dict[Any, Any]
+    detach: Callable[[list[Any]], Callable[[], PyTree]] | None = None
 
     def __call__(self, *last: Any) -> PyTree:
         """Runs it, with any of its last arrays replaced by others of their types."""
-        return self.run([*self.arrays[: len(self.arrays) - len(last)], *last])
+        return self.run(self._with(last))
+
+    def for_any_thread(self, *last: Any) -> Callable[[], PyTree]:
+        """The same call, compiled here, since another thread need not have this one's settings of JAX."""
+        if self.detach is not None:
+            return self.detach(self._with(last))
+        result = self(*last)
+        return lambda: result
+
+    def _with(self, last: tuple[Any, ...]) -> list[Any]:
+        return [*self.arrays[: len(self.arrays) - len(last)], *last]
 
 
 def stage(
@@ -107,11 +118,17 @@ def stage(
             found = new, [ask_about(entry, functions) for entry in new.answers]
     program, readings = found
     values = [readings[question].values[position] for question, position in program.sources]
+
+    def detach(arrays: list[Any]) -> Callable[[], PyTree]:
+        run = program.run.detached(arrays, values)
+        return lambda: program.rebuild(run(), functions)
+
     return Staged(
         arrays,
         lambda arrays: program.rebuild(program.run(arrays, values), functions),
         lambda: program.rebuild(program.shapes, functions),
         program.notes,
+        detach,
     )
 
 

@@ -1,5 +1,6 @@
 """A program that is traced once, and then serves every call whose functions compute the same thing."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -71,7 +72,7 @@ class Program:
         self.repeatable &= not any(isinstance(value, jax.core.Tracer) for value in constants)
         self.shapes = [_as_shape(aval) for aval in closed.out_avals]
         self.size = _LEAST_SIZE + _size(closed.jaxpr, set())
-        self.run = _compile(call, closed.jaxpr, constants)
+        self.run = _Executable(call, closed.jaxpr, constants)
 
     def readings(self, functions: Functions) -> list[Reading] | None:
         """The functions' answers to the program's questions, if those are what it was traced with."""
@@ -111,21 +112,42 @@ def _size(jaxpr: Any, seen: set[int]) -> int:
     return size + sum(_size(body, seen) for equation in jaxpr.eqns for body in bodies(equation))
 
 
-def _compile(call: Call, jaxpr: Any, constants: list[Any]) -> Callable[..., list[Any]]:
-    def run(before: list[Any], donated: list[Any], after: list[Any], values: list[Any]) -> list[Any]:
-        holes = iter(values)
-        return jax.core.eval_jaxpr(
-            jaxpr, [next(holes) if c is None else c for c in constants], *before, *donated, *after
-        )
+class _Executable:
+    """A function of a call's arrays and of the values for the program's holes. It compiles when first used."""
 
-    run.__name__, first, end = call.name, call.donated.start, call.donated.stop
-    flags = dict(call.cpu_options) if call.form.platform == "cpu" else {}
-    jitted = jax.jit(
-        run,
-        donate_argnums=(1,) if call.donated else (),
-        # An array that the program does not read may be the only one that names the mesh's devices.
-        keep_unused=not all(aval.sharding.mesh.empty for aval in call.form.avals),
-        inline=not flags,
-        compiler_options=flags or None,
-    )
-    return lambda arrays, values: jitted(arrays[:first], arrays[first:end], arrays[end:], values)
+    def __init__(self, call: Call, jaxpr: Any, constants: list[Any]) -> None:
+        def run(before: list[Any], donated: list[Any], after: list[Any], values: list[Any]) -> list[Any]:
+            holes = iter(values)
+            return jax.core.eval_jaxpr(
+                jaxpr, [next(holes) if c is None else c for c in constants], *before, *donated, *after
+            )
+
+        run.__name__, self.donated = call.name, call.donated
+        flags = dict(call.cpu_options) if call.form.platform == "cpu" else {}
+        self.jitted = jax.jit(
+            run,
+            donate_argnums=(1,) if call.donated else (),
+            # An array that the program does not read may be the only one that names the mesh's devices.
+            keep_unused=not all(aval.sharding.mesh.empty for aval in call.form.avals),
+            inline=not flags,
+            compiler_options=flags or None,
+        )
+        self.by_devices: dict[frozenset[Any], Any] = {}
+
+    def __call__(self, arrays: list[Any], values: list[Any]) -> list[Any]:
+        return self.jitted(*self._grouped(arrays), values)
+
+    def detached(self, arrays: list[Any], values: list[Any]) -> Callable[[], list[Any]]:
+        """The call, with its arguments converted and its program compiled, so that it reads no settings."""
+        arguments = jax.tree.map(
+            lambda one: one if isinstance(one, jax.Array) else jax.device_put(one),
+            (*self._grouped(arrays), values),
+        )
+        devices = frozenset((leaf.sharding, leaf.committed) for leaf in jax.tree.leaves(arguments))
+        if devices not in self.by_devices:
+            self.by_devices[devices] = self.jitted.lower(*arguments).compile()
+        return functools.partial(self.by_devices[devices], *arguments)
+
+    def _grouped(self, arrays: list[Any]) -> tuple[list[Any], ...]:
+        first, end = self.donated.start, self.donated.stop
+        return arrays[:first], arrays[first:end], arrays[end:]

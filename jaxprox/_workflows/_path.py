@@ -22,6 +22,7 @@ from jaxprox.problems._problem import Problem
 from jaxprox.prox import Regularizer, Zero
 from jaxprox.prox._core._regularizer import check_regularizer
 from jaxprox.prox._sums._pieces import split
+from jaxprox.prox._sums._simplest import simplest
 from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.solver._arguments import as_key, check_start, read_tol
 from jaxprox.solver._jobs import make_job
@@ -149,10 +150,10 @@ def max_strength(problem: Problem, params: PyTree, regularizer: Family) -> jax.A
     return regularization_path(problem, params, regularizer, 1).strengths[0]
 
 
-def _penalty(problem: Problem, family: Family, strength: jax.Array) -> Regularizer:
+def _penalty(problem: Problem, params: PyTree, family: Family, strength: jax.Array) -> Regularizer:
     phi = family(strength)
     check_regularizer("regularizer(strength)", phi)
-    return phi if problem._scored is None else problem._scored.on_coef(phi)
+    return simplest(phi if problem._scored is None else problem._scored.on_coef(phi), params)
 
 
 def _effort(problem: Problem, params: PyTree, family: Family) -> Effort:
@@ -160,7 +161,7 @@ def _effort(problem: Problem, params: PyTree, family: Family) -> Effort:
     found = []
 
     def ask(strength: jax.Array) -> None:
-        part = replace(problem, regularizer=_penalty(problem, family, strength))
+        part = replace(problem, regularizer=_penalty(problem, params, family, strength))
         found.append(default_engine(part, params, False).effort(part))
 
     jax.eval_shape(ask, jax.ShapeDtypeStruct((), real_dtype(params)))
@@ -181,7 +182,7 @@ def _follow(
     epochs: int | None,
 ) -> RegularizationPath:
     """A `limit` in place of `epochs` says that no transformation is at work, so no derivative is needed."""
-    dtype, penalty = real_dtype(params), functools.partial(_penalty, problem, family)
+    dtype, penalty = real_dtype(params), functools.partial(_penalty, problem, params, family)
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(jnp.result_type(leaf)), params)
     grid = jnp.asarray(grid).astype(dtype)
     sample = replace(problem, regularizer=penalty(grid[0]))

@@ -19,6 +19,7 @@ from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.prox import L1, Box, ElasticNet, Huber, NonNegative, Regularizer, SquaredL2, Zero
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._sums._pieces import split
+from jaxprox.prox._sums._simplest import simplest
 from jaxprox.solver._arguments import as_key
 from jaxprox.solver._drive import drive
 from jaxprox.solver._loop import Job
@@ -100,6 +101,7 @@ def fit_linear(
 ) -> Solution:
     """Runs the default solver from the coefficients and intercept in `start`. `X` is an array or CSR."""
     (rows, features), given = X.shape, X.dtype
+    regularizer = simplest(regularizer, start[0])
     # A TPU has no float64 of its own.
     X = X.astype(np.float32) if platform_of() == "tpu" else X
     dtype = X.dtype

@@ -42,7 +42,9 @@ def drive(
         return in_parts(job, params, origin, epochs, trials, progress, huge)
     tick = _Ticker(epochs, 1 if trials.side_by_side else trials.number or 1) if progress else None
     equal = () if resume is None else trials.equal_counters(resume)
-    return _whole(job, params, origin, tick=tick, epochs=epochs, trials=trials, equal=equal)
+    return _whole(
+        job, params, origin, tick=tick, epochs=epochs, trials=trials._replace(threads=1), equal=equal
+    )
 
 
 @compiled

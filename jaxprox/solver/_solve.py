@@ -6,14 +6,15 @@ from typing import Any
 import jax
 import optax
 
-from jaxprox._checks import check_choice
+from jaxprox._checks import check_choice, check_count
 from jaxprox._compiled import entry_point
-from jaxprox._engines.default._choice import default_engine
+from jaxprox._engines.default._choice import default_engine, has_structure
 from jaxprox._engines.stepping._choice import stepping_engine
 from jaxprox._hardware import platform_of
-from jaxprox._pytree import PyTree, Scalar
+from jaxprox._pytree import PyTree, Scalar, replace
 from jaxprox.data._sampling import SAMPLINGS
 from jaxprox.problems._problem import Problem
+from jaxprox.prox._sums._simplest import simplest
 from jaxprox.solver._arguments import (
     Metrics,
     as_key,
@@ -23,6 +24,7 @@ from jaxprox.solver._arguments import (
     count_trials,
     read_tol,
 )
+from jaxprox.solver._calls._threads import usable_threads
 from jaxprox.solver._compatibility import reconcile
 from jaxprox.solver._devices import Devices
 from jaxprox.solver._drive import drive
@@ -48,6 +50,7 @@ def solve(
     progress: bool = False,
     resume: Result | Mapping[str, Any] | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    threads: int | None = None,
 ) -> Result:
     """Minimises a problem in compiled epochs. It is a pure function, and runs under `jit`, `vmap` and `grad`.
 
@@ -57,9 +60,10 @@ def solve(
         optimizer: A jaxprox method, alone or within optax's wrappers. Its `update` also receives `value`,
             `grad` and `value_fn` for the batch, `full_value_fn`, a `key`, and any `prox_loss`. With `None`,
             `solve` picks a method and its steps for any problem, and `Result.method` says which. An epoch is
-            then one of its outer iterations, and only its stochastic methods heed `batch_size`. For a smooth
-            loss, derivatives come from `implicit_solution`, and those of the history before the last epoch
-            are NaN. For any other loss all derivatives are NaN.
+            then one of its outer iterations, and only its stochastic methods heed `batch_size`. The
+            derivatives of the solution come from its optimality conditions, if the loss is smooth, a
+            `linear_model` or a `composite`. For any other loss, and for the history before the last epoch,
+            they are NaN, with a warning.
         key: The source of all randomness. `None` means `jax.random.key(0)`.
         epochs: The most epochs to run, up to 100,000,000 without `progress`.
         batch_size: Examples per step. `None` means all of them, or 1 if the problem has a `prox_loss`.
@@ -82,6 +86,8 @@ def solve(
             that a checkpoint of a result restores to.
         mesh: Devices over which to spread the trials or, without `trials`, each batch. Data whose rows
             are sharded, as by `data.shard_rows`, stays where it is and needs none.
+        threads: The most threads that share the trials on a CPU, outside `jit`. `None` means one for each core
+            that the process may use. The results do not depend on it.
 
     Returns:
         A `Result`.
@@ -107,6 +113,8 @@ def solve(
             "the dtype allows. Leave `optimizer` out, or give `tol` a number."
         )
     check_length(epochs, trials, progress)
+    if threads is not None:
+        check_count("threads", threads)
     problem, size = problem._placed(), problem._batch_size(batch_size)
     devices = None if mesh is None else Devices.of(mesh)
     if problem._shards is not None:
@@ -118,6 +126,7 @@ def solve(
         trials = count_trials(resume, trials)
     sharing = devices.mesh if devices is not None and trials is None else None
     if optimizer is None:
+        problem = replace(problem, regularizer=simplest(problem.regularizer, params))
         engine = default_engine(problem, params, automatic, batch_size, sampling, sharing)
         job = make_job(problem, engine, [], metrics, tol)
     else:
@@ -141,4 +150,8 @@ def solve(
     arguments = job, params, as_key(key), resume
     if devices is not None:
         arguments = devices.adopt(arguments)
-    return drive(*arguments, int(epochs), Trials(trials, side_by_side, devices), progress)
+    # The full-batch methods of the default solver use all cores in their products, and may copy the data.
+    steps = optimizer is not None or not has_structure(problem)
+    apart = steps and not side_by_side and devices is None and problem._shards is None
+    threads = usable_threads(problem, trials, threads) if trials is not None and apart else 1
+    return drive(*arguments, int(epochs), Trials(trials, side_by_side, devices, threads), progress)

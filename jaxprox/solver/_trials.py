@@ -18,6 +18,7 @@ class Trials(NamedTuple):
     number: int | None
     side_by_side: bool = False
     devices: Devices | None = None
+    threads: int = 1
 
     def map(
         self, function: Callable[[Any, Any], Any], common: PyTree, each: PyTree, equal: tuple[bool, ...] = ()

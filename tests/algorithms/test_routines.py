@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxprox._algorithms import _banded
 from jaxprox._algorithms._conjugate_gradients import conjugate_gradients
+from jaxprox._algorithms._conjugate_residuals import conjugate_residuals
 from jaxprox._algorithms._equilibration import column_scales, diagonal_size
 from jaxprox._algorithms._line_search import line_minimum
 from jaxprox._algorithms._matrix import Matrix, stored
@@ -24,6 +25,11 @@ def test_conjugate_gradients_solve_a_definite_system_and_notice_another():
     solution, definite = solve(matrix)
     assert_allclose(solution, np.linalg.solve(matrix, VECTOR), atol=1e-10)
     assert definite and not solve(matrix - 5 * np.eye(12))[1]
+
+
+def test_conjugate_residuals_solve_a_system_that_is_not_symmetric():
+    solution = conjugate_residuals(lambda v: SQUARE @ v, lambda v: v * VECTOR, jnp.asarray(VECTOR), 1e-13, 12)
+    assert_allclose(solution, np.linalg.solve(SQUARE, VECTOR), atol=1e-9)
 
 
 def test_a_banded_matrix_is_found_from_products_and_solved():

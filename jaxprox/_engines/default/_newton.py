@@ -173,7 +173,7 @@ def _wanted(
     used = coef != 0
     near = penalty.prox(-_MARGIN * grads / diagonal, 1 / diagonal) != 0
     if not penalty._traits.is_finite:  # every entry outside its domain must move at once
-        return used | near
+        used |= penalty.prox(coef, 0.0) != coef
     moves = jnp.where(used, 0, _moves(penalty, coef, grads, diagonal))
     crowded = (jnp.sum(moves > 0) > rows // 2) & (jnp.sum(used) < rows // 2)
     return used | jnp.where(crowded, moves >= _LEADERS * moves.max(), near)

@@ -29,6 +29,7 @@ from jaxprox.methods._prox_sgd import ProxSGD
 from jaxprox.problems._problem import Problem, scores_of
 from jaxprox.problems._scores import ScoreLoss
 from jaxprox.prox import L1, ElasticNet, Regularizer, SquaredL2, Zero
+from jaxprox.prox._sums._simplest import simplest
 
 # Nanoseconds on a CPU: what a plain step costs at all and per feature, and the lazy one's extra per nonzero.
 _PLAIN_STEP, _PLAIN_FEATURE, _LAZY_NONZERO, _SEARCH_NONZERO = 3000, 1.0, 3.0, 40.0
@@ -66,7 +67,7 @@ def can_be_lazy(
     dtypes = {jnp.result_type(leaf) for leaf in jax.tree.leaves(params)}
     if dtypes != {problem.data[0].dtype} or problem.data[0].dtype.itemsize < 4 or problem._size >= 2**24:
         return False  # step numbers are stored as floats beside the coordinates
-    return _strengths(loss.coef_regularizer(method.regularizer)) is not None
+    return _strengths(loss.coef_regularizer(simplest(method.regularizer, params))) is not None
 
 
 def lazy_is_faster(problem: Problem, optimizer: optax.GradientTransformation, batch_size: int) -> bool:
@@ -98,7 +99,7 @@ def _epoch(engine: Steps, problem: Problem, params: PyTree, state: Any, keys: Ke
     steps, dtype = problem.steps_per_epoch(engine.batch_size), problem.data[0].dtype
     rates = jnp.asarray(epoch_rates(method, state, steps)).astype(dtype)
     counters = counters_after_epoch(method, state, steps)
-    penalty = scores_of(problem).coef_regularizer(method.regularizer)
+    penalty = scores_of(problem).coef_regularizer(simplest(method.regularizer, params))
     l1, l2 = jax.tree.map(lambda strength: jnp.asarray(strength).astype(dtype), _strengths(penalty))
     sweep = functools.partial(_sweep, problem, engine.schedule(problem, keys), rates)
 

@@ -13,12 +13,14 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from jaxprox._compilation._cache import Staged
 from jaxprox._compilation._layout import Arguments
 from jaxprox._compiled import Effort, compiled, staged
 from jaxprox._numerics import either, round_up
 from jaxprox._pytree import PyTree, replace
 from jaxprox.solver._calls._pace import Pace, holding_interrupt
 from jaxprox.solver._calls._starts import opened, per_trial
+from jaxprox.solver._calls._threads import gathered, in_threads, shares_of
 from jaxprox.solver._loop import Job, Run, advance, filled, finish, joined
 from jaxprox.solver._result import Result, Status
 from jaxprox.solver._trials import Trials
@@ -86,7 +88,7 @@ def _end(job: Job, params: PyTree, run: Run, *, trials: Trials) -> Result:
 
 
 class _Series:
-    """The calls of one run. Those of a `huge` one work in place."""
+    """The calls of one run, or of one thread's share of its trials. Those of a `huge` one work in place."""
 
     def __init__(self, job: Job, params: PyTree, origin: Any, trials: Trials, huge: bool) -> None:
         self.earlier = origin if isinstance(origin, Result) else None
@@ -101,7 +103,6 @@ class _Series:
         self.equal = () if self.earlier is None else trials.equal_counters(origin)
         self.histories: list[dict[str, Any]] = []
         self.part: Any = None
-        self.notes: dict[Any, Any] = {}
         self.done, self.going = 0, True
 
     def begin(self, epochs: int) -> None:
@@ -128,8 +129,7 @@ class _Series:
         rounds = max(_SPARE_NUMBERS // row, min(round_up(epochs + 1, 4), _MOST_NUMBERS // row), 1)
         self.length = min(rounds, _MOST_ROUNDS)
 
-    def go_on(self, epochs: int, watched: bool) -> None:
-        """Makes one call, at its program's latest pace unless the run is `watched` on a bar."""
+    def next_call(self) -> Staged:
         if self.part is not None:
             leaves, structure = jax.tree.flatten(self.part.run)
             leaves = leaves if self.placement is None else jax.device_put(leaves, self.placement)
@@ -137,72 +137,89 @@ class _Series:
         given = self.fixed.then(self.carried)
         donated = range(len(self.fixed.arrays), len(given.arrays) - 1) if self.huge else range(0)
         options = {"length": self.length, "trials": self.trials, "equal": self.equal, "alone": self.alone}
-        call = staged(_go_on, given, self.effort, donated, **options)
+        return staged(_go_on, given, self.effort, donated, **options)
 
-        notes, growth = (self.notes, _GROWTH_WITH_BAR) if watched else (call.notes, _GROWTH)
-        pace = notes.get("pace", Pace())
-        # Several processes must all make the same calls, whatever their clocks say.
-        pace = pace if (self.done or pace.rounds) and jax.process_count() == 1 else Pace()
-        rounds, started = min(pace.rounds, self.length, epochs + 1 - self.done), time.perf_counter()
-        with holding_interrupt():
-            part = call(np.array([self.done, self.done + rounds - 1], np.int32))
-            count = int(np.asarray(part.done).max())
-            notes["pace"] = pace.after(count, time.perf_counter() - started, growth)
-            done = np.s_[:, :count] if self.axis else np.s_[:count]
-            self.histories.append(jax.tree.map(lambda leaf: np.asarray(leaf)[done].copy(), part.rows))
-            self.part, self.done = part, self.done + count
+    def record(self, part: _Part) -> None:
+        count = int(np.asarray(part.done).max())
+        done = np.s_[:, :count] if self.axis else np.s_[:count]
+        self.histories.append(jax.tree.map(lambda leaf: np.asarray(leaf)[done].copy(), part.rows))
+        self.part, self.done = part, self.done + count
         self.going = Status.MAX_EPOCHS.value in np.asarray(part.run.status)
         if part.other is not None and int(part.other) >= 0:
             self.job = replace(self.job, engine=replace(self.job.engine, branch=int(part.other)))
             self.fixed = Arguments.of(self.job, self.params, self.origin)
 
-    def result(self, padding: int) -> Result:
-        """The result so far, with its last row repeated `padding` times."""
+    def result(self, rounds: int) -> Result:
+        """The result so far, whose history is on the host, and repeats its last row up to so many `rounds`."""
 
         def join(*pieces: np.ndarray) -> np.ndarray:
-            spare = np.concatenate(pieces[-2:], self.axis).take([-1], self.axis).repeat(padding, self.axis)
-            return np.concatenate([*pieces, spare], self.axis)
+            last = np.concatenate(pieces[-2:], self.axis).take([-1], self.axis)
+            return np.concatenate([*pieces, last.repeat(rounds - self.done, self.axis)], self.axis)
 
         history = jax.tree.map(join, *self.histories)
         if self.earlier is not None:
             earlier = jax.device_get((self.earlier.history, self.earlier.epochs))
             history = joined(np, earlier[0], np.asarray(earlier[1]), history)
         result = self.part.result or _end(self.job, self.params, self.part.run, trials=self.trials)
-        home = result.status.sharding if result.status.committed else None
-        return replace(result, history=jax.device_put(history, home))
-
-    def medians(self) -> dict[str, str]:
-        """The median over trials of each scalar metric."""
-        return {
-            str(name): f"{np.median(np.real(np.asarray(value)).astype(float)):.4g}"
-            for name, value in self.part.run.row.items()
-            if getattr(value, "ndim", None) == self.axis
-        }
+        return replace(result, history=history)
 
 
 def _count(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
+def _call(going: list[_Series], epochs: int, watched: dict[Any, Any] | None, threaded: bool) -> None:
+    """Makes one call of each series. A run on a bar keeps a pace of its own in `watched`."""
+    calls, done = [series.next_call() for series in going], going[0].done
+    notes, growth = (calls[0].notes, _GROWTH) if watched is None else (watched, _GROWTH_WITH_BAR)
+    pace = notes.get("pace", Pace())
+    # Several processes must all make the same calls, whatever their clocks say.
+    pace = pace if (done or pace.rounds) and jax.process_count() == 1 else Pace()
+    rounds, started = min(pace.rounds, going[0].length, epochs + 1 - done), time.perf_counter()
+    span = np.array([done, done + rounds - 1], np.int32)
+    with holding_interrupt():
+        parts = in_threads([call.for_any_thread(span) for call in calls]) if threaded else [calls[0](span)]
+        count = max(int(np.asarray(part.done).max()) for part in parts)
+        notes["pace"] = pace.after(count, time.perf_counter() - started, growth)
+        for series, part in zip(going, parts, strict=True):
+            series.record(part)
+
+
+def _medians(shares: list[_Series], number: int | None) -> dict[str, str]:
+    """The median over trials of each scalar metric."""
+    rows = [series.part.run.row for series in shares]
+    return {
+        str(name): f"{np.median(np.hstack([row[name] for row in rows])[:number].real.astype(float)):.4g}"
+        for name, value in rows[0].items()
+        if getattr(value, "ndim", None) == shares[0].axis
+    }
+
+
 def in_parts(
     job: Job, params: PyTree, origin: Any, epochs: int, trials: Trials, progress: bool, huge: bool
 ) -> Result:
     """Runs a job from `origin`, a key or a result to resume."""
-    series = _Series(job, params, origin, trials, huge)
+    origins, own = shares_of(origin, trials)
+    shares = [_Series(job, params, one, own, huge) for one in origins]
+    watched: dict[Any, Any] | None = {} if progress else None
+    done = 0
     with tqdm(total=epochs, unit="epoch") if progress else contextlib.nullcontext() as bar:
         try:
-            series.begin(epochs)
-            while series.going and series.done <= epochs:
-                series.go_on(epochs, progress)
+            for series in shares:
+                series.begin(epochs)
+            while done <= epochs and (going := [series for series in shares if series.going]):
+                _call(going, epochs, watched, threaded=len(shares) > 1)
+                done = max(series.done for series in going)
                 if bar is not None:
-                    bar.set_postfix(series.medians(), refresh=False)
-                    bar.update(series.done - 1 - bar.n)
+                    bar.set_postfix(_medians(shares, trials.number), refresh=False)
+                    bar.update(done - 1 - bar.n)
         except KeyboardInterrupt as interrupt:
             # A second Ctrl-C may have cut short a call that had taken over the run's arrays.
-            if series.done and not series.part.run.status.is_deleted():
-                interrupt.result = series.result(0)  # type: ignore[attr-defined]
+            if all(series.done and not series.part.run.status.is_deleted() for series in shares):
+                done = max(series.done for series in shares)
+                interrupt.result = gathered([series.result(done) for series in shares], trials.number)  # type: ignore[attr-defined]
                 interrupt.add_note(
                     "The finished epochs are in this exception's `result`; pass it as `resume`."
                 )
             raise
-    return series.result(epochs + 1 - series.done)
+    return gathered([series.result(epochs + 1) for series in shares], trials.number)

@@ -1,6 +1,6 @@
 """Where the trials of a job start."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,12 @@ from jaxprox.solver._result import Result
 from jaxprox.solver._trials import Trials
 
 
+class TrialKeys(NamedTuple):
+    """A key for each trial, in place of one key to split."""
+
+    keys: jax.Array
+
+
 def per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
     """Where each trial starts: a result to resume, or a point and a key."""
     if isinstance(origin, Result):
@@ -19,7 +25,7 @@ def per_trial(params: PyTree, origin: Any, trials: Trials) -> Any:
         return params, origin
     # Each trial gets its own point at once, so that a fresh run and a resumed one do the same arithmetic.
     copies = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (trials.number, *jnp.shape(leaf))), params)
-    return copies, jax.random.split(origin, trials.number)
+    return copies, origin.keys if isinstance(origin, TrialKeys) else jax.random.split(origin, trials.number)
 
 
 def opened(job: Job, start: Any) -> tuple[Job, Run]:

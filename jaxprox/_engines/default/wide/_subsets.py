@@ -16,25 +16,29 @@ from jaxprox._numerics import either, gather, inner, like, set_at
 from jaxprox._pytree import PyTree, replace
 from jaxprox.data._arrays import is_sparse
 from jaxprox.problems._problem import Problem, scores_of
-from jaxprox.prox import GroupL2, GroupMCP, Regularizer, SortedL1, SparseGroup
+from jaxprox.prox import GroupL2, GroupMCP, Regularizer, Scaled, SortedL1, SparseGroup
 from jaxprox.prox._core._elementwise import Elementwise
+from jaxprox.prox._core._regularizer import nested
 from jaxprox.prox._groups import as_axes, with_labels
+from jaxprox.prox._sums._closed import Composition
+from jaxprox.prox._sums._simplest import has_plain_fields
 
 _GROUPED = (GroupL2, GroupMCP, SparseGroup)
+_WRAPPERS = (Scaled, Composition)
 # A dense product does about this many entries in the time of one sparse entry.
 _DENSE_SPEED = 16
 
 
 def is_divisible(penalty: Any, one_score: bool) -> bool:
     """Whether `on_features` can cut the penalty down."""
-    fields = [field for name, field in vars(penalty).items() if name not in ("axis", "_counts")]
-    if not jax.tree_util.all_leaves([field for field in fields if field is not None]):
+    if not has_plain_fields(penalty):
         return False
     if type(penalty) in _GROUPED:
         if one_score:
             return jnp.ndim(penalty.groups) == 1 if penalty.groups is not None else False
         return penalty.axis is not None and as_axes(penalty.axis) in ((1,), (-1,))
-    return isinstance(penalty, Elementwise) or type(penalty) is SortedL1
+    entrywise = all(isinstance(part, Elementwise) or type(part) in _WRAPPERS for part in nested(penalty))
+    return entrywise or type(penalty) is SortedL1
 
 
 def takes_newton_steps(problem: Problem, size: int) -> bool:
