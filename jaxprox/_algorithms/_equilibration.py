@@ -17,16 +17,18 @@ from jaxprox._numerics import ratio, typical_size
 _ROUNDS = 6
 
 
-def column_scales(matrix: Matrix, guess: jax.Array, row_guess: jax.Array) -> jax.Array:
+def column_scales(matrix: Matrix, guess: jax.Array, row_guess: jax.Array, negligible: float = 0.0) -> jax.Array:
     """The scales `s`, from a `guess` that is 0 where nothing is known. An empty column stays at its guess.
 
     If no column is known, the rows start from `row_guess`. Guesses that change with the units of the rows and
-    columns make the result do so exactly, however few the rounds.
+    columns make the result do so exactly, however few the rounds. A column counts as empty if it makes up only a
+    `negligible` share of the rows.
     """
 
     def rescale(_: jax.Array, old: jax.Array) -> jax.Array:
         rows = jnp.where(jnp.any(old > 0), _inverse(matrix.row_lengths(old)), row_guess)
         new = _inverse(matrix.column_lengths(rows))
+        new = jnp.where((old > 0) & (old < negligible * new), 0, new)
         # Both cannot have length 1 unless the matrix is square, and the scales must not drift for it.
         drift = typical_size(ratio(old, new))
         new *= jnp.where(drift > 0, drift, 1)

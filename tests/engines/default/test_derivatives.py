@@ -42,6 +42,7 @@ def composite(rows):
 def quadratic_program(seed):
     random = np.random.default_rng(seed)
     root, G, inside = random.normal(size=(10, 10)), random.normal(size=(20, 10)), random.normal(size=10)
+    G[1] = G[0] + 10 ** random.uniform(-1.5, 0) * G[1]
     P, h = root @ root.T / 10 + 0.1 * np.eye(10), G @ inside + random.random(20) * (np.arange(20) >= 5)
 
     def solution(P, q, G, h):
@@ -106,7 +107,7 @@ def test_float32_jacobians_of_quadratic_programs_are_those_of_their_active_sets(
             found = jacobian(*map(np.float32, inputs))
             np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
             conditions.append(np.linalg.cond(K))
-    assert len(conditions) > 200 and max(conditions) > 1000
+    assert len(conditions) > 200 and max(conditions) > 9000
 
 
 def test_a_loss_with_its_own_reverse_rule_solves_a_sum_under_jit():

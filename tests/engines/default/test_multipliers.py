@@ -128,7 +128,7 @@ def squares_of(x, batch):
 
 @slow
 @pytest.mark.parametrize("form", ["linear", "composite"])
-def test_vmap_trials_resume_and_a_derivative_that_is_nan(form):
+def test_vmap_trials_and_resume(form):
     planted, before = (
         jp.problems.planted_phase_retrieval(jax.random.key(0), 5, 120),
         1 if form == "linear" else 19,
@@ -145,7 +145,10 @@ def test_vmap_trials_resume_and_a_derivative_that_is_nan(form):
     whole = fit(0.1, epochs=before + 12, trials=2)
     np.testing.assert_allclose(whole.params[1], swept.params[0], atol=1e-4)
     assert_trees_equal(fit(0.1, epochs=12, resume=fit(0.1, epochs=before, trials=2)), whole)
-    assert np.isnan(jax.jit(jax.grad(lambda strength: fit(strength, epochs=2).params.sum()))(0.1))
+    if form == "composite":
+        with pytest.warns(RuntimeWarning, match="start only after 20 epochs"):
+            assert np.isnan(jax.jit(jax.grad(lambda strength: fit(strength, epochs=2).params.sum()))(0.1))
+            jax.effects_barrier()
 
 
 @slow

@@ -8,6 +8,7 @@ import pytest
 import jaxprox as jp
 from jaxprox import prox as p
 from tests.engines.default import verdicts
+from tests.engines.default.sums import distance_to
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")
 CONVERGED, MAX_EPOCHS, DIVERGED, INFEASIBLE = jp.Status
@@ -106,7 +107,7 @@ def test_the_summary_names_the_constraint_that_is_most_violated():
 @slow
 def test_the_infeasibility_of_a_nonconvex_constraint_is_called_local():
     wells = p.Composed(p.Box(-np.inf, 0.0), lambda x: jnp.sum((x**2 - 1) ** 2 + 0.3 * x))
-    stuck, free = (solve(lambda x, _: jnp.sum((x - s) ** 2), wells, np.float32([s])) for s in (1.0, -1.0))
+    stuck, free = (solve(distance_to(np.float32([s])), wells, np.float32([s])) for s in (1.0, -1.0))
     assert stuck.status == INFEASIBLE and "local" in repr(stuck) and free.status == CONVERGED
 
 

@@ -105,7 +105,9 @@ def _relative_columns(
     gain = _first_positive(jnp.mean(ratio(slopes, root) ** 2 + (root * x) ** 2 + slopes * x), 1)
     guess = jnp.where(curvature > 0, ratio(jnp.sqrt(gain), root), ratio(gain, slopes))
     rows = ratio(jnp.ones_like(data), data)[: stacked.term_rows]
-    columns = column_scales(jacobian.terms, guess, jnp.where(jnp.any(rows > 0), rows, 1))
+    # The slope of a curved row may vanish at a solution, as that of `x @ x` does at each zero.
+    negligible = 0.0 if stacked.is_affine else stacked.eps**0.5
+    columns = column_scales(jacobian.terms, guess, jnp.where(jnp.any(rows > 0), rows, 1), negligible)
     return _first_positive(columns, typical_size(columns), 1)
 
 
