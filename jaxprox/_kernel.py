@@ -31,8 +31,10 @@ _LONG = 512
 
 MAX_ELEMENTS = 4000
 """From 4,096 elements XLA hands reductions and products to a library that a kernel cannot call."""
+# The limit for other arithmetic. Beyond it, dispatch costs little beside a pass over an array.
+_MAX_ENTRYWISE = 2**14
 
-# Operations that may touch arrays of any size, and those that are limited to MAX_ELEMENTS.
+# Operations that may touch arrays of any size, and those that are limited.
 _MOVES = """
     closed_call cond custom_jvp_call custom_vjp_call dynamic_slice dynamic_update_slice gather jit reshape
     scan squeeze while
@@ -89,7 +91,8 @@ def _fits(jaxpr: Any) -> bool:
         if not all(getattr(array, "dtype", None) in _DTYPES for array in arrays):
             return False
         if name not in _MOVES.split():
-            if name not in _ARITHMETIC.split() or any(array.size > MAX_ELEMENTS for array in arrays):
+            limit = MAX_ELEMENTS if name.startswith(("reduce_", "dot_")) else _MAX_ENTRYWISE
+            if name not in _ARITHMETIC.split() or any(array.size > limit for array in arrays):
                 return False
             if name == "dot_general" and _is_matrix_product(equation):
                 return False

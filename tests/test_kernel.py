@@ -18,6 +18,7 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 BODIES = {
     "a dot product": (lambda x, a: x - 0.1 * jnp.tanh(a @ x) * a, (3999,), (3999,), True),
     "a long dot product": (lambda x, a: x - 0.1 * jnp.tanh(a @ x) * a, (5000,), (5000,), False),
+    "a long sum of vectors": (lambda x, a: x - 0.1 * jnp.tanh(a * x), (16_384,), (16_384,), True),
     "matrix times vector": (lambda x, a: x - 0.1 * jnp.sin(a @ x) @ a, (60,), (64, 60), True),
     "an outer product": (lambda x, a: x - 0.1 * jnp.outer(a, jax.nn.softmax(a @ x)), (60, 64), (60,), True),
     "a matrix product": (lambda x, a: jnp.tanh(a @ x), (40, 40), (40, 40), False),

@@ -44,7 +44,8 @@ def _folded_dot(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.sum(folded) + jnp.sum(products[8 * width :]) if len(a) % 8 else jnp.sum(folded)
 
 
-_folded_dot.defjvps(lambda tangent, _, a, b: tangent @ b, lambda tangent, _, a, b: a @ tangent)
+# The gradient of a sum is a plain multiple. That of `@` would be a product, which is too long for a kernel.
+_folded_dot.defjvps(lambda tangent, _, a, b: jnp.sum(tangent * b), lambda tangent, _, a, b: jnp.sum(a * tangent))
 
 
 class _Bent(Bent):

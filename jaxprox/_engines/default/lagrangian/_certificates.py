@@ -34,7 +34,8 @@ _FAR = 100
 _PROBES, _NEARBY = 8, 0.1
 # Rounding stops the point, sooner with a curved constraint, when its ray is known to these powers of that.
 _FLAT, _CURVED = 0.9, 0.8
-# A point that seems optimal is doubted if its gradient's rounding error exceeds this share of its terms.
+# A point that seems optimal is doubted if its gradient's rounding error exceeds this share of its terms,
+# or half of their digits.
 _NOISY = 1e-4
 
 
@@ -111,7 +112,7 @@ def has_ray(problem: Subproblem, origin: jax.Array, now: Iterate, seems_optimal:
     stacked, model, point = problem.stacked, problem.model, now.point
     # Far out in a valley, the slope is within the gradient's rounding error.
     slopes = jnp.abs(model.gradient) + problem.jacobian.column_lengths(now.multipliers)
-    is_noisy = jnp.any(stacked.eps * model.hessian.row_lengths(point) > _NOISY * slopes)
+    is_noisy = jnp.any(stacked.eps * model.hessian.row_lengths(point) > min(_NOISY, stacked.eps**0.5) * slopes)
     asked = (~seems_optimal | is_noisy | stacked.is_quadratic) & ~now.is_tied
     move = _cleaned(stacked, point - origin, jnp.abs(point - origin) / problem.scaling.columns)
     curved = stacked.each(lambda block: not block.is_affine) > 0
