@@ -212,12 +212,16 @@ def least_squares() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return X, X[:, 0] + X[:, 1], np.zeros(20, np.float32)
 
 
-def bare_scan(X: Any, y: Any, w: Any) -> Any:
+def proximal_gradient(X: Any, y: Any, w: Any) -> Any:
     def step(w: Any, _: None) -> tuple[Any, None]:
         w -= 0.1 * jax.grad(lambda w: jnp.mean((X @ w - y) ** 2))(w)
         return jnp.sign(w) * jnp.maximum(jnp.abs(w) - 0.001, 0), None
 
-    return jax.jit(lambda w: jax.lax.scan(step, w, length=100)[0])(w)
+    return jax.lax.scan(step, w, length=100)[0]
+
+
+def bare_scan(*arrays: Any) -> Any:
+    return jax.jit(proximal_gradient)(*arrays)
 
 
 def constrained(X: Any, y: Any, w: Any, terms: int) -> Any:
