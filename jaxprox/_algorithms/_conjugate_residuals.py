@@ -28,7 +28,7 @@ class _Iterate(NamedTuple):
 
 
 def conjugate_residuals(
-    product: Product, precondition: Product, right: jax.Array, target: jax.Array, steps: int
+    product: Product, precondition: Product, right: jax.Array, target: float, steps: int
 ) -> jax.Array:
     """The solution after so many `steps`, or once the residual is down to `target` or to rounding."""
     eps = float(jnp.finfo(right.dtype).eps)

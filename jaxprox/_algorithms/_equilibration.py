@@ -17,12 +17,14 @@ from jaxprox._numerics import ratio, typical_size
 _ROUNDS = 6
 
 
-def column_scales(matrix: Matrix, guess: jax.Array, row_guess: jax.Array, negligible: float = 0.0) -> jax.Array:
+def column_scales(
+    matrix: Matrix, guess: jax.Array, row_guess: jax.Array, negligible: float = 0.0
+) -> jax.Array:
     """The scales `s`, from a `guess` that is 0 where nothing is known. An empty column stays at its guess.
 
     If no column is known, the rows start from `row_guess`. Guesses that change with the units of the rows and
-    columns make the result do so exactly, however few the rounds. A column counts as empty if it makes up only a
-    `negligible` share of the rows.
+    columns make the result do so exactly, however few the rounds. A column counts as empty if it makes up
+    only a `negligible` share of the rows.
     """
 
     def rescale(_: jax.Array, old: jax.Array) -> jax.Array:

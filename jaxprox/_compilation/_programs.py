@@ -113,7 +113,7 @@ def _size(jaxpr: Any, seen: set[int]) -> int:
 
 
 class _Executable:
-    """A function of a call's arrays and of the values for the program's holes. It compiles when first used."""
+    """A function of a call's arrays and of the values for the program's holes. It compiles at need."""
 
     def __init__(self, call: Call, jaxpr: Any, constants: list[Any]) -> None:
         def run(before: list[Any], donated: list[Any], after: list[Any], values: list[Any]) -> list[Any]:

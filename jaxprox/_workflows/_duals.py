@@ -16,6 +16,7 @@ from jaxprox._pytree import Node, PyTree, replace, static
 from jaxprox.problems._problem import Problem, check_problem
 from jaxprox.prox import Composed, Regularizer
 from jaxprox.prox._core._regularizer import nested
+from jaxprox.prox._sums._sum import function_of
 from jaxprox.prox._sums._term import Chain, Term
 from jaxprox.solver._result import Result, Status
 
@@ -57,8 +58,8 @@ def duals(problem: Problem, result: Result) -> tuple[PyTree, ...]:
         return ()
     if not isinstance(result.state, LagrangianState):
         raise ValueError(
-            "`result` holds no multipliers. They come from `solve` with no `optimizer`, on finite data, for a "
-            "loss that is smooth, a `linear_model` or a `composite`. Continue a result of jaxprox 0.1 with "
+            "`result` holds no multipliers. They come from `solve` with no `optimizer`, on finite data, for "
+            "a loss that is smooth, a `linear_model` or a `composite`. Continue a result of jaxprox 0.1 with "
             "`resume=` first."
         )
     return compiled(_of_trials)(problem._placed(), result.params, result.state, result.status)
@@ -79,10 +80,8 @@ def _numbered(regularizer: Regularizer) -> tuple[Regularizer, int]:
     parts, structure = jax.tree.flatten(regularizer, is_leaf=lambda node: isinstance(node, Composed))
     places = [place for place, part in enumerate(parts) if isinstance(part, Composed)]
     for number, place in enumerate(places):
-        parts[place] = replace(
-            parts[place], function=_Numbered(parts[place]._parts(None)[0].function, number)
-        )
-    return structure.unflatten(parts), len(places)
+        parts[place] = replace(parts[place], function=_Numbered(function_of(parts[place]), number))
+    return jax.tree.unflatten(structure, parts), len(places)
 
 
 def _of_trials(
@@ -99,8 +98,8 @@ def _of_trials(
             found[number] = jax.tree.map(jnp.add, found[number], own) if number in found else own
     if missing := set(range(count)) - set(found):
         raise ValueError(
-            f"The `Composed` term {min(missing)} of `problem` has no multipliers: it is `Zero`, or lies in an "
-            "operator that `solve` takes as a whole. Make it a term of the outermost sum."
+            f"The `Composed` term {min(missing)} of `problem` has no multipliers: it is `Zero`, or lies in "
+            "an operator that `solve` takes as a whole. Make it a term of the outermost sum."
         )
     return known_only_if(status == Status.CONVERGED.value, tuple(found[n] for n in range(count)), _UNSOLVED)
 

@@ -113,7 +113,7 @@ class _LinearEstimator(BaseEstimator):
         if self.warm_start and hasattr(self, "coef_"):
             if self.coef_.shape[-1] != len(coef) or self.coef_.size != coef.size:
                 raise ValueError(
-                    "`warm_start` needs the same features, classes or targets as the last fit. Set it to False."
+                    "`warm_start` needs the same features and outputs as the last fit. Set it to False."
                 )
             coef, intercept = self.coef_.T.reshape(coef.shape), np.reshape(self.intercept_, coef.shape[1:])
         tol = None if isinstance(self.tol, str) else self.tol

@@ -43,9 +43,9 @@ def linear_model(
     Args:
         X: A row for each example: NumPy, JAX, pandas, or any SciPy sparse matrix, which stays sparse.
         y: The targets. A binary loss takes any two labels, and the greater is the positive class. If `y` is
-            traced, values above its least are positive. A regression loss also takes a matrix with a column for
-            each target, and adds up their losses. One column counts as a vector, unless the regulariser needs a
-            matrix.
+            traced, values above its least are positive. A regression loss also takes a matrix with a column
+            for each target, and adds up their losses. One column counts as a vector, unless the regulariser
+            needs a matrix.
         loss: One of the names above, or any smooth function of one score and one target.
         regularizer: `phi`, on the coefficients.
         fit_intercept: Adds an unpenalised intercept. The parameters are then

@@ -45,7 +45,9 @@ def _folded_dot(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 # The gradient of a sum is a plain multiple. That of `@` would be a product, which is too long for a kernel.
-_folded_dot.defjvps(lambda tangent, _, a, b: jnp.sum(tangent * b), lambda tangent, _, a, b: jnp.sum(a * tangent))
+_folded_dot.defjvps(
+    lambda tangent, _, a, b: jnp.sum(tangent * b), lambda tangent, _, a, b: jnp.sum(a * tangent)
+)
 
 
 class _Bent(Bent):
@@ -240,9 +242,10 @@ class LinearLoss(ScoreLoss, KinkedLoss):
         if np.ndim(y) == 2 and y.shape[1] == 1 and self.targets is None:
             y = (y if is_traced(y) else np.asarray(y))[:, 0]
         if np.shape(y)[1:] != (() if self.targets is None else (self.targets,)) or not np.ndim(y):
+            count = "one target" if self.targets is None else f"a row of {self.targets} targets"
             raise ValueError(
-                f"`y` must hold {self.targets or 'one'} target{'s' * ((self.targets or 1) > 1)} for each example, "
-                f"got shape {np.shape(y)}. Pass a vector or, for regression, a matrix with a column for each target."
+                f"`y` must hold {count} for each example, got shape {np.shape(y)}. Pass a vector or, for "
+                "regression, a matrix with a column for each target."
             )
         check_rows({"X": X, "y": y})
         dtype = working_dtype(X.dtype)

@@ -80,8 +80,8 @@ class Problem(Node):
         if loss is None:
             if has_aux or takes_key or (data is not None and prox_loss is None):
                 raise TypeError(
-                    "`loss` is None, so nothing would read `data`, `has_aux` or `takes_key`. Pass a function of "
-                    "(params, batch), or write `Problem(None, None, regularizer)`."
+                    "`loss` is None, so nothing would read `data`, `has_aux` or `takes_key`. Pass a "
+                    "function of (params, batch), or write `Problem(None, None, regularizer)`."
                 )
             loss = _no_loss
         if not callable(loss):

@@ -95,7 +95,7 @@ class L1(Elementwise):
 
 
 class Bent(Elementwise):
-    """A linear function with a kink at 0. A subclass defines `_slopes(**fields)`: that below, and that above."""
+    """A linear function with a kink at 0. A subclass defines `_slopes(**fields)`, below and above it."""
 
     _slopes: ClassVar[Callable[..., tuple[jax.Array, jax.Array]]]
 

@@ -17,7 +17,7 @@ from jaxprox.prox._core._regularizer import Traits
 from jaxprox.prox._elementwise import direction, magnitude, with_magnitude
 from jaxprox.prox._routines._spectral import dot, guarded
 
-# The first guess, a softplus, is within 37% of the entropy's prox. So many Newton steps reach float64's rounding.
+# The first guess, a softplus, is within 37% of the entropy's prox. So many Newton steps reach rounding.
 _ENTROPY_STEPS = 4
 
 
@@ -123,7 +123,7 @@ def _log_or_zero(x: jax.Array) -> jax.Array:
 
 @jax.custom_jvp
 def _entropy_prox(x: jax.Array, weight: jax.Array) -> jax.Array:
-    """The root of `y + weight (log y + 1) = x`, which is a scaled Wright omega function, by Newton's method."""
+    """The root of `y + weight (log y + 1) = x`, a scaled Wright omega function, by Newton's method."""
     excess = x - weight * (1 + _log_or_zero(weight))
     y = jnp.maximum(excess, 0) + weight * jnp.log1p(jnp.exp(-ratio(jnp.abs(excess), weight)))
     for _ in range(_ENTROPY_STEPS):

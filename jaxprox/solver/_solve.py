@@ -86,8 +86,8 @@ def solve(
             that a checkpoint of a result restores to.
         mesh: Devices over which to spread the trials or, without `trials`, each batch. Data whose rows
             are sharded, as by `data.shard_rows`, stays where it is and needs none.
-        threads: The most threads that share the trials on a CPU, outside `jit`. `None` means one for each core
-            that the process may use. The results do not depend on it.
+        threads: The most threads that share the trials on a CPU, outside `jit`. `None` means one for each
+            core that the process may use. The results do not depend on it.
 
     Returns:
         A `Result`.

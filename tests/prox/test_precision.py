@@ -129,3 +129,12 @@ def test_the_gram_matrix_is_formed_as_suits_the_target():
         return lowered(jax.ShapeDtypeStruct((4096, 256), np.float32)).mlir_module()
 
     assert "2048x256" in program("cpu") and "2048x256" not in program("cuda")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("least", [0.05, 1e-3], ids=["by the Gram matrix", "by an SVD"])
+def test_the_subgradient_of_a_large_nuclear_norm_is_the_polar_factor(least):
+    random = np.random.default_rng(0)
+    left, right = (np.linalg.qr(random.normal(size=(size, 5)))[0] for size in (128, 8192))
+    found = jax.jit(p.Nuclear(2.0).subgradient)(np.float32(left * np.geomspace(1, least, 5) @ right.T))
+    assert np.linalg.norm(found - 2 * left @ right.T, 2) < 1e-6 / least

@@ -68,7 +68,7 @@ def falls_without_bound(
     move: PyTree,
     asked: jax.Array,
 ) -> jax.Array:
-    """Whether `objective` plus `base` does so from `origin` along `move`. It is false unless it is `asked`."""
+    """Whether `objective` plus `base` does so from `origin` along `move`, if that is `asked`."""
     eps, zero = epsilon(origin), as_real(0, origin)
     limit = ratio(zero + horizon(origin), largest(move))
 

@@ -17,14 +17,14 @@ _RESOLVED = 0.05
 _SLAB, _BANDS, _LEAST_BAND = 2048, 4, 64
 
 
-def _is_large(matrix: jax.Array) -> bool:
+def is_large(matrix: jax.Array) -> bool:
     """Whether products that skip needless work repay their longer compilation."""
     return matrix.size * min(matrix.shape) >= 2**27
 
 
 def _widths(matrix: jax.Array) -> list[int]:
     """The numbers of leading directions for which thin products are compiled."""
-    return [width for width in (16, 64, 256) if 3 * width <= min(matrix.shape) and _is_large(matrix)]
+    return [width for width in (16, 64, 256) if 3 * width <= min(matrix.shape) and is_large(matrix)]
 
 
 def _long_axis(matrix: jax.Array) -> int:
@@ -48,7 +48,7 @@ def _gram(matrix: jax.Array, prepare: Callable[[jax.Array], jax.Array] = lambda 
         whole = prepare(matrix)
         return _cross(whole, whole, _long_axis(matrix))
 
-    if not (_is_large(matrix) and min(matrix.shape) >= _LEAST_BAND * _BANDS):
+    if not (is_large(matrix) and min(matrix.shape) >= _LEAST_BAND * _BANDS):
         return at_once(matrix)
     return lax.platform_dependent(matrix, cpu=functools.partial(_gram_by_slabs, prepare), default=at_once)
 

@@ -13,8 +13,12 @@ import jax.numpy as jnp
 from jaxprox._hardware import full_precision
 from jaxprox._numerics import epsilon, times
 from jaxprox._tracing import closed
-from jaxprox.prox._routines._gram import rescale, short_side
+from jaxprox.prox._routines._gram import is_large, rescale, short_side
 from jaxprox.prox._routines._spectral import Change, adjoint, dot, guarded, is_long, quotient, svd
+
+# Without the longer vectors, a part that is enlarged has its errors enlarged too. From this share of the
+# largest singular value on, they stay within 100 roundings.
+_LEAST_ENLARGED = 0.01
 
 
 def _unchanged(values: jax.Array, new: jax.Array) -> jax.Array:
@@ -29,14 +33,22 @@ def change_singular_values(shrinks: bool, change: Change, matrix: jax.Array) -> 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _changed(shrinks: bool, change: Change, matrix: jax.Array) -> jax.Array:
-    if not (shrinks and is_long(matrix)):
+    def by_svd() -> jax.Array:
         left, values, right = svd(matrix)
         new = change(values)
         return jnp.where(_unchanged(values, new), matrix, dot(times(left, new[None]), right))
 
-    values, vectors = short_side(matrix, change)
+    if not (is_long(matrix) and (shrinks or is_large(matrix))):
+        return by_svd()
+    values, vectors = short_side(matrix, change if shrinks else None)
     new = change(values)
-    return rescale(matrix, vectors, new / jnp.where(values == 0, 1, values), _unchanged(values, new))
+
+    def by_short_side() -> jax.Array:
+        return rescale(matrix, vectors, new / jnp.where(values == 0, 1, values), _unchanged(values, new))
+
+    if shrinks:
+        return by_short_side()
+    return jax.lax.cond(jnp.all((new == 0) | (values > _LEAST_ENLARGED * values[0])), by_short_side, by_svd)
 
 
 @_changed.defjvp

@@ -97,9 +97,9 @@ def pieces(phi: Any, x: PyTree, numbers: PyTree = None) -> list[Piece | Term]:
     if kind is Zero:
         return []
     if (parts := _summands(phi, x)) is not None:
-        found = [pieces(part, x, numbers) for part in parts]
+        each = [pieces(part, x, numbers) for part in parts]
         places = range(len(parts)) if isinstance(phi, Compound) else [0] * len(parts)
-        return _with_boxes([one for own, n in zip(found, places, strict=True) for one in _at_place(own, n)])
+        return _with_boxes([one for own, n in zip(each, places, strict=True) for one in _at_place(own, n)])
     if kind is Separable:
         return [piece for index in range(len(phi._parts)) for piece in _on_part(phi, index, x, numbers)]
     if kind not in (Scaled, Shifted, Masked):

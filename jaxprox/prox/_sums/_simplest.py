@@ -82,14 +82,14 @@ def _combined(function: Callable[[Any, Any], Any], one: Any, other: Any) -> Any:
 
 
 def _unmasked(phi: Masked, x: PyTree) -> Regularizer:
-    """A mask that takes every leaf, or one leaf of a dict, as the mask on a linear model's coefficients does."""
+    """Simplifies a mask that takes every leaf, or one leaf of a dict, such as a model's coefficients."""
     flags = flags_of("mask", phi.mask, x)
     if all(flags):
         return simplest(phi.regularizer, x)
     is_flat = type(x) is dict and jax.tree_util.all_leaves(x.values())
     if not (is_flat and sum(flags) == 1 and phi._traits.is_elementwise and has_plain_fields(phi.regularizer)):
         return phi
-    parts = jax.tree.structure(x).unflatten([phi.regularizer if flag else None for flag in flags])
+    parts = jax.tree.unflatten(jax.tree.structure(x), [phi.regularizer if flag else None for flag in flags])
     return simplest(Separable(parts), x)
 
 

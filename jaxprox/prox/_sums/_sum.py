@@ -227,8 +227,7 @@ class Composed(Splittable):
             object.__setattr__(self, "function", _as_matrix(self.function))
 
     def _parts(self, x: PyTree) -> Sequence[Term]:
-        function = self.function if callable(self.function) else _Product(self.function)
-        return [Term(self.regularizer, function)]
+        return [Term(self.regularizer, function_of(self))]
 
     @property
     def weak_convexity(self) -> Scalar:
@@ -237,3 +236,8 @@ class Composed(Splittable):
     @property
     def _traits(self) -> Traits:
         return self.regularizer._traits._replace(is_elementwise=False)
+
+
+def function_of(term: Composed) -> Callable[[PyTree], PyTree]:
+    """Its function, or the product with its matrix."""
+    return term.function if callable(term.function) else _Product(term.function)

@@ -10,6 +10,7 @@ import time
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -114,10 +115,7 @@ class _Series:
         spread |= not all(isinstance(home, jax.sharding.SingleDeviceSharding) for home in homes)
         self.alone, home = not (self.huge or spread), next(iter(homes), None)
         if (known := begin.notes.get(home) if self.alone else None) is None:
-            if self.alone:
-                run = jax.device_put(jax.tree.map(lambda s: np.zeros(s.shape, s.dtype), begin.shapes()), home)
-            else:
-                run = begin()
+            run = jax.device_put(jax.tree.map(_blank, begin.shapes()), home) if self.alone else begin()
             known = Arguments.of(run, _NO_SPAN), max(_count(run.row), 2)
             if self.alone and _count(run) <= _SPARE_NUMBERS and not known[0].functions:
                 begin.notes[home] = known
@@ -150,7 +148,7 @@ class _Series:
             self.fixed = Arguments.of(self.job, self.params, self.origin)
 
     def result(self, rounds: int) -> Result:
-        """The result so far, whose history is on the host, and repeats its last row up to so many `rounds`."""
+        """The result so far. Its history is on the host, and repeats its last row up to so many `rounds`."""
 
         def join(*pieces: np.ndarray) -> np.ndarray:
             last = np.concatenate(pieces[-2:], self.axis).take([-1], self.axis)
@@ -162,6 +160,11 @@ class _Series:
             history = joined(np, earlier[0], np.asarray(earlier[1]), history)
         result = self.part.result or _end(self.job, self.params, self.part.run, trials=self.trials)
         return replace(result, history=history)
+
+
+def _blank(shape: Any) -> Any:
+    """NumPy compiles nothing, but has no random keys, which the state of an optax optimiser may hold."""
+    return (jnp if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key) else np).zeros(shape.shape, shape.dtype)
 
 
 def _count(tree: PyTree) -> int:

@@ -27,11 +27,11 @@ def usable_threads(problem: Problem, trials: int, limit: int | None) -> int:
     """One for each core that the process may use, up to the `limit`, unless the run is small."""
     work = trials * (count_entries(problem.data) + _EXAMPLE_WORK * problem._size)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores if limit is None else limit, trials) if work >= _LEAST_WORK else 1
+    return min(cores, limit or cores, trials) if work >= _LEAST_WORK else 1
 
 
 def shares_of(origin: Any, trials: Trials) -> tuple[list[Any], Trials]:
-    """Each thread's origin, and its trials. The last trial fills up the last share, so all have one program."""
+    """Each thread's origin, and its trials. The last trial fills the last share, so all have one program."""
     if trials.number is None or trials.threads == 1:
         return [origin], trials
     size = -(-trials.number // trials.threads)

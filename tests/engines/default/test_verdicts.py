@@ -125,6 +125,20 @@ def test_each_problem_under_vmap_gets_its_own_verdict():
 
 
 @slow
+def test_a_run_with_a_verdict_resumes_on_the_mended_problem():
+    def between(least, most, resume=None):
+        rows = p.Composed(p.Box(np.float32([least, -9]), np.float32([most, 1])), np.float32([[1, 1], [1, 0]]))
+        phi = rows + p.Box(-np.inf, np.float32([np.inf, 1]))
+        return solve(lambda x, _: x[1], phi, np.zeros(2, np.float32), resume=resume)
+
+    for least, verdict in (-np.inf, "unbounded"), (5, "infeasible"):
+        first = between(least, np.inf)
+        mended = between(-1, 3, first)
+        assert (fate(first), fate(mended)) == (verdict, "optimal")
+        np.testing.assert_allclose(mended.params, [1, -2], atol=1e-5)
+
+
+@slow
 def test_an_undeclared_kink_is_named_and_more_epochs_are_not_advised():
     A, b = np.split(np.random.default_rng(0).normal(size=(30, 6)).astype(np.float32), [5], axis=1)
     result = solve(lambda x, _: jnp.abs(A @ x - b[:, 0]).max(), None, np.zeros(5, np.float32))

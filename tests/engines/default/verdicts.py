@@ -1,4 +1,4 @@
-"""Seeded convex problems that are solvable, infeasible or unbounded, for jaxprox in mixed units and for CVXPY."""
+"""Seeded convex problems that are solvable, infeasible or unbounded, in mixed units and for CVXPY."""
 
 from typing import NamedTuple
 

@@ -108,11 +108,13 @@ def _block_lengths(stacked: Stacked, rows: jax.Array) -> jax.Array:
 
 
 def has_ray(problem: Subproblem, origin: jax.Array, now: Iterate, seems_optimal: jax.Array) -> jax.Array:
-    """Whether the move from `origin` to the iterate can go on for ever, with a steady fall of the objective."""
+    """Whether the move from `origin` to the iterate can go on for ever, as the objective falls steadily."""
     stacked, model, point = problem.stacked, problem.model, now.point
     # Far out in a valley, the slope is within the gradient's rounding error.
     slopes = jnp.abs(model.gradient) + problem.jacobian.column_lengths(now.multipliers)
-    is_noisy = jnp.any(stacked.eps * model.hessian.row_lengths(point) > min(_NOISY, stacked.eps**0.5) * slopes)
+    is_noisy = jnp.any(
+        stacked.eps * model.hessian.row_lengths(point) > min(_NOISY, stacked.eps**0.5) * slopes
+    )
     asked = (~seems_optimal | is_noisy | stacked.is_quadratic) & ~now.is_tied
     move = _cleaned(stacked, point - origin, jnp.abs(point - origin) / problem.scaling.columns)
     curved = stacked.each(lambda block: not block.is_affine) > 0

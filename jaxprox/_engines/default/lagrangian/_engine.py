@@ -51,7 +51,10 @@ _ATTEMPTS = (0, 0, 0), (1e-6, 1e-6, 1e-9), (1e-4, 1e-5, 1e-7), (1e-2, 1e-4, 1e-5
 
 
 class Diagnosis(NamedTuple):
-    """The arrays behind `Findings`. `amount` is 0 if no constraint is known to be violated."""
+    """The arrays behind `Findings`. `amount` is 0 if no constraint is known to be violated.
+
+    A problem is unbounded once it is known that it `has_ray` and `is_feasible`.
+    """
 
     has_ray: jax.Array
     is_feasible: jax.Array
@@ -211,35 +214,13 @@ class AugmentedLagrangian(Engine):
             & jnp.isfinite(old.objective)
             & (old.objective - objective > OBJECTIVE_SHARE * size)
         )
-        is_tied, known = outcome.iterate.is_tied, old.state.diagnosis
-        doubted = (
-            outcome.suspect
-            & ~known.is_feasible
-            & ~outcome.infeasible
-            & any(map(is_constraint, stacked.terms))
-        )
-        settled &= jnp.isfinite(objective) & ~falls & ~is_tied & ~outcome.has_ray & ~doubted & self.judges
-        # A constraint is approached from outside, where the objective is infinite.
-        worse = (objective > old.objective + 4 * eps * size) & ~settled
         finite = jnp.isfinite(loss) & jnp.isfinite(largest(witness.grads))
-        escapes = outcome.has_ray | (~settled & runs_away(new, loss))
-        # A ray shows nothing unless some point is feasible, and far out rounding hides whether one is.
-        found = is_tied & (outcome.optimal | escapes)
-        diagnosis = _diagnosis(stacked, outcome, known.has_ray | escapes, known.is_feasible | found)
-        leaves = (escapes | doubted) & ~is_tied
-        verdict = Verdict.of(
-            settled,
-            ~finite & ~escapes & ~leaves,
-            diagnosis.has_ray & diagnosis.is_feasible,
-            outcome.infeasible,
-        )
-        fresh = either(found, first_iterate(stacked, state.newton.point), tied_to(stacked, state.origin))
-        newton = either(found | leaves, fresh._replace(steps=state.newton.steps), state.newton)
-        kept = select(worse | escapes | leaves, (params, old.loss, old.objective), (new, loss, objective))
-        witness = select(escapes | leaves, old.witness, witness)
-        return kept[0], _Working(
-            state._replace(newton=newton, diagnosis=diagnosis), kept[1], kept[2], witness, verdict
-        )
+        settled &= jnp.isfinite(objective) & ~falls & self.judges
+        state, verdict, is_void = _judged(stacked, state, outcome, settled, finite, runs_away(new, loss))
+        # A constraint is approached from outside, where the objective is infinite.
+        worse = (objective > old.objective + 4 * eps * size) & ~verdict.settled
+        kept = select(worse | is_void, (params, old.loss, old.objective), (new, loss, objective))
+        return kept[0], _Working(state, kept[1], kept[2], select(is_void, old.witness, witness), verdict)
 
     def _with_zeros(
         self, stacked: Stacked, state: LagrangianState, witness: Witness, resolution: jax.Array
@@ -273,6 +254,35 @@ def solution_from(frame: Frame, stacked: Stacked, params: PyTree, iterate: Itera
     """`params` with their derivatives, if `iterate` solves the centred problem."""
     x = as_saddle_point(stacked, iterate, stacked.packing.pack(frame.inward(params)))[0]
     return jax.tree.map(with_value, frame.outward(stacked.packing.unpack(x)), params)
+
+
+def _judged(
+    stacked: Stacked,
+    state: LagrangianState,
+    outcome: Outcome,
+    settled: jax.Array,
+    finite: jax.Array,
+    is_far: jax.Array,
+) -> tuple[LagrangianState, Verdict, jax.Array]:
+    """The next state, the verdict, and whether the epoch's point is to be thrown away.
+
+    A ray shows nothing unless some point is feasible, and multipliers that swamp the objective suggest that
+    none is. Far from the start, rounding would hide the answer. So in either case the method begins again,
+    tied to its start, and looks only for a feasible point. This restoration phase ends with one, from which
+    the method goes on, or with a certificate of infeasibility.
+    """
+    is_tied, known = outcome.iterate.is_tied, state.diagnosis
+    constrained = any(map(is_constraint, stacked.terms))
+    doubted = outcome.suspect & ~known.is_feasible & ~outcome.infeasible & constrained
+    settled &= ~(is_tied | outcome.has_ray | doubted)
+    escapes = outcome.has_ray | (~settled & is_far)
+    begins, ends = (escapes | doubted) & ~is_tied, is_tied & (outcome.optimal | escapes)
+    found = _diagnosis(stacked, outcome, (known.has_ray & is_tied) | escapes, known.is_feasible | ends)
+    fresh = either(ends, first_iterate(stacked, state.newton.point), tied_to(stacked, state.origin))
+    newton = either(begins | ends, fresh._replace(steps=state.newton.steps), state.newton)
+    is_void, unbounded = escapes | begins, found.has_ray & found.is_feasible
+    verdict = Verdict.of(settled, ~finite & ~is_void, unbounded, outcome.infeasible)
+    return state._replace(newton=newton, diagnosis=found), verdict, is_void
 
 
 def _diagnosis(stacked: Stacked, outcome: Outcome, has_ray: jax.Array, is_feasible: jax.Array) -> Diagnosis:

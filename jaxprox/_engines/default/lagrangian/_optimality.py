@@ -69,9 +69,8 @@ def rounding_at(problem: Subproblem, local: Local) -> RoundingErrors:
     gradient = _ROUNDINGS * eps * (sizes + hidden + eps * scaling.objective / scaling.columns)
 
     multipliers = jnp.maximum(jnp.abs(local.slopes), scaling.objective / scaling.rows)
-    least = scaling.smoothing * jnp.where(
-        local.iterate.is_tied, *(max(eps**_SMOOTHING_DIGITS, finest) for finest in (_FINEST_TIED, FINEST))
-    )
+    tied, usual = (max(eps**_SMOOTHING_DIGITS, finest) for finest in (_FINEST_TIED, FINEST))
+    least = jnp.where(local.iterate.is_tied, tied, usual) * scaling.smoothing
     least = jnp.maximum(least, own / (eps**_SLOPE_DIGITS * multipliers))
     # A row whose every term tends to 0 has no size of its own, and takes a small share of the others'.
     reach += min(_ROUNDINGS**3 * eps / FINEST, 1) * root_mean_square(x / scaling.columns) * scaling.rows

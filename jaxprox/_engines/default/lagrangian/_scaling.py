@@ -50,7 +50,7 @@ def scaling_at(
     anchor: jax.Array,
     is_tied: jax.Array,
 ) -> Scaling:
-    """In a search for a feasible point, the units stay those of the `anchor`, and multipliers outgrow them."""
+    """In a search for a feasible point the units are those of the `anchor`, so multipliers outgrow them."""
     x, curvature = jnp.abs(jnp.where(is_tied, anchor, model.point)), diagonal_size(model.hessian, model.point)
     slopes, offsets = jnp.abs(model.gradient), _offsets(edges, residuals)
     begun = jnp.any(multipliers != 0) & ~is_tied

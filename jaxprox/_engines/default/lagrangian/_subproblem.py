@@ -157,7 +157,7 @@ class Subproblem:
         stale = (iterate.steps == 0) | (
             jnp.abs(fresh - iterate.residuals) > max(8 * stacked.eps, 1e-13) * reach
         )
-        # If it was taken over, the base has no multipliers yet. They are what the terms leave of the gradient.
+        # If it was taken over, the base has no multipliers yet. They are the rest of the gradient.
         known = iterate.smoothing > 0
         left = stacked.with_base(
             0 * fresh, -self.model.gradient - self.jacobian.transposed(iterate.multipliers)
