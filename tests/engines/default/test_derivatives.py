@@ -110,6 +110,25 @@ def test_float32_jacobians_of_quadratic_programs_are_those_of_their_active_sets(
     assert len(conditions) > 200 and max(conditions) > 9000
 
 
+@pytest.mark.parametrize("size", [3, 20], ids=["side by side", "one after another"])
+@pytest.mark.parametrize("kind", ["constraint", "kinks", "penalty"])
+def test_a_batch_of_solutions_has_a_gradient_for_what_they_share(kind, size):
+    def solution(target, limit):
+        if kind == "kinks":
+            problem = jp.problems.linear_model(
+                np.eye(size), target, "absolute", p.SquaredL2(1 / limit / size)
+            )
+            return jp.solve(problem, 0 * target, tol="auto").params
+        phi = p.Box(-limit, limit) if kind == "penalty" else p.Composed(p.Box(-limit, limit), jnp.flip)
+        return jp.solve(
+            jp.Problem(lambda x, _: jnp.sum((x - target) ** 2), None, phi), target, tol="auto"
+        ).params
+
+    targets = np.random.default_rng(0).normal(size=(5, size))
+    found = jax.grad(lambda limit: jnp.sum(jax.vmap(solution, (0, None))(targets, limit) ** 2))(0.5)
+    assert float(found) == pytest.approx(np.sum(np.abs(targets) > 0.5), rel=1e-6)
+
+
 def test_a_loss_with_its_own_reverse_rule_solves_a_sum_under_jit():
     square = jax.custom_vjp(lambda x: x**2)
     square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))

@@ -71,6 +71,19 @@ def test_a_trend_with_long_straight_pieces(size, dtype):
 
 
 @both
+@pytest.mark.parametrize("kind", ["projection", "linear", "second-order cone"])
+def test_a_solution_at_the_apex_of_a_cone_is_exactly_zero(dtype, kind):
+    for random in map(np.random.default_rng, range(8)):
+        A = dtype(random.normal(size=(14, 6)))
+        # The target lies in the polar cone.
+        weights = np.r_[-9, random.random(13)] if kind == "second-order cone" else random.random(14)
+        cone = p.SecondOrderCone() if kind == "second-order cone" else p.Box(-np.inf, 0.0)
+        target = dtype(weights @ A)
+        loss = (lambda x, _, target=target: -target @ x) if kind == "linear" else distance_to(target)
+        assert not solved(loss, p.Composed(cone, A), target).any()
+
+
+@both
 def test_the_greatest_entropy_is_found_from_within_the_simplex(dtype):
     k, least = np.arange(50, dtype=dtype), []
 

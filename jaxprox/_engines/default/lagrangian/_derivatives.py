@@ -84,7 +84,9 @@ def as_saddle_point(stacked: Stacked, iterate: Iterate, x: jax.Array) -> tuple[j
             lambda _, vector: _System(stacked, at).solve_transposed(vector),
         )
 
-    return moved(jax.lax.custom_root(conditions, jnp.zeros_like(units), lambda _, zeros: zeros, invert))
+    # Under `vmap` these zeros must be batched as their derivative is, which `zeros_like` would not make them.
+    zeros = (units < 0).astype(units.dtype)
+    return moved(jax.lax.custom_root(conditions, zeros, lambda _, zeros: zeros, invert))
 
 
 def _solution(stacked: Stacked, iterate: Iterate, x: jax.Array) -> _Solution:

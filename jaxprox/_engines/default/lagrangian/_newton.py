@@ -28,7 +28,9 @@ from jaxprox._engines.default.lagrangian._certificates import has_ray, is_constr
 from jaxprox._engines.default.lagrangian._expansion import is_dense
 from jaxprox._engines.default.lagrangian._newton_system import NewtonSystem
 from jaxprox._engines.default.lagrangian._optimality import (
+    FINEST,
     RoundingErrors,
+    at_apex,
     is_optimal,
     resolution,
     rounding_at,
@@ -147,10 +149,12 @@ def newton_epoch(stacked: Stacked, iterate: Iterate, origin: jax.Array) -> Outco
     now = end.iterate
     if not stacked.is_quadratic:  # The last step has not been tested.
         now = now._replace(point=end.origin.point, residuals=end.origin.residuals)
+    if any(map(is_constraint, stacked.terms)):
+        now = at_apex(problem, now)
     moved, size = (
         root_mean_square(v / problem.scaling.columns) for v in (now.point - start.point, now.point)
     )
-    optimal = end.optimal & (moved <= _NEAR * size + stacked.eps)
+    optimal = end.optimal & (moved <= _NEAR * size + max(stacked.eps, FINEST))
     ray = has_ray(problem, origin, now, end.optimal) if may_be_unbounded(stacked.problem) else no
     judged = stacked.each(lambda block: block in stacked.terms and is_constraint(block))
     worst = jnp.argmax(now.violations / problem.scaling.rows * judged).astype(jnp.int32)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
 from jaxprox._engines.default.lagrangian._scaling import root_mean_square
 from jaxprox._engines.default.lagrangian._subproblem import Iterate, Local, Subproblem
+from jaxprox._numerics import select
 
 FINEST = 1e-12
 """The relative accuracy of a row in float64. Closer would cost steps, and change no use of the answer."""
@@ -30,6 +31,9 @@ _ROUNDINGS, _COUPLED_ROUNDINGS = 4, 4
 # in the problem's units, about where conjugate gradients can no longer make up for the rounding of a
 # factorisation.
 _SLOPE_DIGITS, _SMOOTHING_DIGITS = 0.4, 1.3
+# An array tends to 0 if it is within so many roundings of that, in the problem's units. Making it 0 may move
+# the active rows off their bounds by this share of what it adds to them.
+_APEX_ROUNDINGS, _APEX_SHARE = 16, 0.01
 
 
 class RoundingErrors(NamedTuple):
@@ -122,3 +126,29 @@ def resolution(problem: Subproblem, now: Iterate) -> jax.Array:
     pulls = jnp.abs(problem.model.gradient) + jacobian.column_lengths(now.multipliers)
     by_gradient = jnp.where(scaling.curvature * pulls > 0, pulls / scaling.curvature / 1000, jnp.inf)
     return jnp.minimum((accuracy * size + eps) * scaling.columns, jnp.minimum(by_rows, by_gradient))
+
+
+def at_apex(problem: Subproblem, now: Iterate) -> Iterate:
+    """The iterate with exact zeros for each array that tends to 0 on constraints that pass through 0.
+
+    A constraint counts as met relative to the size of the arrays that it reads, so near the apex of a cone
+    only the apex itself is feasible.
+    """
+    stacked, jacobian, packing = problem.stacked, problem.jacobian.terms, problem.stacked.packing
+    accuracy, rows = _APEX_ROUNDINGS * max(stacked.eps, FINEST), slice(stacked.term_rows)
+    held = now.multipliers[rows] * stacked.each(lambda block: block.term.outer._traits.is_set, stacked.terms)
+    sizes, pulls = (
+        packing.unpack(now.point / problem.scaling.columns),
+        packing.unpack(jacobian.column_lengths(held)),
+    )
+
+    def cleared(leaf: jax.Array, size: jax.Array, pull: jax.Array) -> jax.Array:
+        return jnp.where(jnp.all(jnp.abs(size) <= accuracy) & pull.any(), 0, leaf)
+
+    x = packing.pack(jax.tree.map(cleared, packing.unpack(now.point), sizes, pulls))
+    # The active rows must stay on their bounds, or the array was only small.
+    shifted = stacked.with_base(now.residuals, now.point) + now.smoothing * now.multipliers
+    residuals, nearest = stacked.residuals(x), stacked.prox(shifted, now.smoothing)[rows]
+    allowed = _APEX_SHARE * jacobian.row_lengths(now.point - x) + accuracy * jacobian.row_lengths(x)
+    stays = jnp.any(x != now.point) & (jnp.abs(held @ (residuals - nearest)) <= jnp.abs(held) @ allowed)
+    return select(stays, now._replace(point=x, remainder=0 * x, residuals=residuals), now)
