@@ -23,6 +23,11 @@ class Compression(NormalMap):
 
     layout: Layout
 
+    @property
+    def takes_default_leaves(self) -> bool:
+        """Whether its `layout` chooses the leaves."""
+        return True
+
     def places(self, z: PyTree) -> list[int]:
         """Which of the leaves are compressed."""
         return [weight.place for weight in self.layout.weights(z)]
@@ -33,6 +38,8 @@ class Compression(NormalMap):
                 "No leaf of `params` would be compressed. By default those with two or more axes are: choose "
                 "others with `mask`."
             )
+        if self.takes_default_leaves:
+            self.layout.warn_of_guesses(params)
         return super().start(params)
 
     def preimage(self, x: PyTree) -> PyTree:

@@ -11,7 +11,6 @@ import numpy as np
 from jaxprox._checks import check_count
 from jaxprox._pytree import PyTree
 from jaxprox.networks._layout import Layout, name_of
-from jaxprox.prox._trees import flags_of
 
 _FORM = (
     '`groups` must be "neurons", or a function of the parameters that returns a list for each layer, of '
@@ -56,7 +55,7 @@ def families(groups: Callable[[PyTree], Any] | None, layout: Layout, z: PyTree) 
     # One array may be two leaves, so the function gets a token for each.
     tokens = [jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for _, leaf in leaves]
     places = {id(token): place for place, token in enumerate(tokens)}
-    stacks = flags_of("stacked", layout.stacked, z)
+    stacks = layout.stacks(z)
 
     def member(entry: Any) -> Member:
         inside = jax.tree.leaves(entry[0]) if isinstance(entry, tuple) and len(entry) in (2, 3) else []

@@ -17,7 +17,7 @@ from jaxprox.methods._base import Rate, as_transformation, rate_at, zero_count
 from jaxprox.networks._base import Compression, across_shards
 from jaxprox.networks._groups import families, strengths
 from jaxprox.networks._largest import largest
-from jaxprox.networks._layout import Layout, Weight
+from jaxprox.networks._layout import Layout, TracedLayout, Weight
 from jaxprox.prox import NMSparse, Zero
 
 
@@ -37,6 +37,10 @@ class Prune(Compression):
     grouped: bool = static()
     pattern: tuple[int, int] | None = static()
     per_layer: bool = static()
+
+    @property
+    def takes_default_leaves(self) -> bool:
+        return self.choose_groups is None
 
     def places(self, z: PyTree) -> list[int]:
         if self.grouped:
@@ -66,21 +70,30 @@ class Prune(Compression):
 
     def _sample(self, z: PyTree) -> jax.Array:
         """The entries on a coarse grid over each pruned leaf."""
-        leaves = [jax.tree.leaves(z)[place] for place in self.places(z)]
-        grids = [leaf[tuple(slice(None, None, size // 16 + 1) for size in leaf.shape)] for leaf in leaves]
+        grids = [_grid(jax.tree.leaves(z)[place]) for place in self.places(z)]
         return jax.lax.stop_gradient(ravel([jnp.zeros(1, jnp.float32), grids])[0].astype(jnp.float32))
 
     def _project(self, z: PyTree, state: PruneState) -> tuple[PyTree, jax.Array]:
         share = rate_at(self.sparsity, state.count)
         _check_share(share)
-        travel = jnp.max(jnp.abs(across_shards(self._sample, state.origin, state.z) - state.origin))
-        return across_shards(functools.partial(self._nearest, share), (z, state.cuts), z, state.cuts, travel)
+        moves = jnp.abs(across_shards(self._sample, state.origin, state.z) - state.origin)
+        return across_shards(functools.partial(self._nearest, share), (z, state.cuts), z, state.cuts, moves)
+
+    def _travels(self, z: PyTree, moves: jax.Array) -> dict[int, jax.Array]:
+        """For each leaf, the longest of all the `moves` in the sample, or 0 if that leaf is frozen."""
+        places, leaves, longest = self.places(z), jax.tree.leaves(z), moves.max()
+        sizes = [
+            np.prod([-(-size // _stride(size)) for size in leaves[place].shape], dtype=int)
+            for place in places
+        ]
+        parts = jnp.split(moves, np.cumsum([1, *sizes])[:-1])[1:]
+        return {place: jnp.where(own.any(), longest, 0) for place, own in zip(places, parts, strict=True)}
 
     def _nearest(
-        self, share: Scalar, z: PyTree, cuts: jax.Array, travel: jax.Array
+        self, share: Scalar, z: PyTree, cuts: jax.Array, moves: jax.Array
     ) -> tuple[PyTree, jax.Array]:
         leaves, structure = jax.tree.flatten(z)
-        fixed = jax.lax.stop_gradient(leaves)
+        fixed, travels = jax.lax.stop_gradient(leaves), self._travels(z, moves)
         if self.pattern:
             kept, length = self.pattern
             for weight in self.layout.weights(z):
@@ -89,7 +102,7 @@ class Prune(Compression):
                 # A run's cut is about a typical weight, and to shrink by all of it costs an MLP accuracy.
                 cut = _next_largest(jax.lax.stop_gradient(runs), kept) / 2
                 sparse = NMSparse(kept, length, axis=1).prox(runs, 1.0)
-                leaves[weight.place] = _ease(sparse, cut, travel).reshape(weight.shape)
+                leaves[weight.place] = _ease(sparse, cut, travels[weight.place]).reshape(weight.shape)
         elif self.grouped:
             found = families(self.choose_groups, self.layout, z)
             sizes = [strengths(family, fixed, real_dtype(z)) for family in found]
@@ -103,7 +116,7 @@ class Prune(Compression):
             places, stacks = [w.place for w in weights], [w.stacked for w in weights]
             chosen, own, cuts = self._rank([fixed[place] for place in places], stacks, share, cuts)
             for place, flags, cut in zip(places, chosen, own, strict=True):
-                leaves[place] = _keep(flags, _ease(leaves[place], cut, travel))
+                leaves[place] = _keep(flags, _ease(leaves[place], cut, travels[place]))
         return jax.tree.unflatten(structure, leaves), cuts
 
     def _rank(
@@ -125,6 +138,15 @@ class Prune(Compression):
             flags.append(found)
             cuts.append(cut.reshape(-1, *[1] * (array.ndim - 1)))
         return flags, cuts, jnp.concatenate([cut.ravel() for cut in cuts])
+
+
+def _stride(size: int) -> int:
+    """That of at most 16 entries along an axis."""
+    return size // 16 + 1
+
+
+def _grid(leaf: jax.Array) -> jax.Array:
+    return leaf[tuple(slice(None, None, _stride(size)) for size in leaf.shape)]
 
 
 def _keep(flags: jax.Array, leaf: jax.Array) -> jax.Array:
@@ -196,6 +218,7 @@ def prune(
     stacked: Any = False,
     output_axis: int | None = None,
     prox_step: Scalar = 3e3,
+    layout: TracedLayout | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Trains a network to an exact share of zeros, with any optax optimiser.
 
@@ -206,8 +229,9 @@ def prune(
         x <- sign(z) sqrt(z² - cut²) where z is among the largest, and 0 elsewhere
 
     `cut` is the magnitude that parts the two, or for N:M half of that within each run, but at most the
-    distance that weights have moved since the first step. For groups it is 0. Among more than 65,536 weights,
-    magnitudes within 3% of the parting one may count as ties, which are broken by position.
+    distance that weights have moved since the first step. For groups and frozen leaves it is 0. Among more
+    than 65,536 weights, magnitudes within 3% of the parting one may count as ties, which are broken by
+    position.
 
     Args:
         optimizer: Any optax optimiser.
@@ -222,9 +246,10 @@ def prune(
             slice `i` along each of those axes belongs to group `i`. With `(leaf, axis, width)`, a group has
             `width` adjacent slices, as a head has. Groups are ranked by their root mean square.
         stacked: The leaves whose first axis counts layers, as for `scan`, in the forms of `mask`.
-        output_axis: The axis of a layer's outputs, not counting a stack's. `None` means the first for an
-            attribute named `weight`, as in Equinox, and otherwise the last, as in Flax.
+        output_axis: The axis of a layer's outputs, not counting a stack's. `None` guesses: the first for
+            the names of Equinox and PyTorch, and otherwise the last, as in Flax, unless the biases differ.
         prox_step: Unused weights decay at its inverse. The default suits a mean loss of about 1.
+        layout: What `layout` has traced. It chooses the leaves, unless `mask` does, and knows their axes.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.
@@ -267,7 +292,7 @@ def prune(
         Zero(),
         as_transformation("optimizer", optimizer),
         prox_step,
-        Layout.of(mask, stacked, output_axis),
+        Layout.of(mask, stacked, output_axis, layout),
         share,
         choose_groups=groups if callable(groups) else None,
         grouped=groups is not None,

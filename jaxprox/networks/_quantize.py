@@ -1,5 +1,6 @@
 """Training weights that are small integers times a scale."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -16,7 +17,7 @@ from jaxprox.methods._landing import lands_on
 from jaxprox.methods._loading import when
 from jaxprox.methods._reporting import states_of
 from jaxprox.networks._base import Compression
-from jaxprox.networks._layout import Layout, name_of
+from jaxprox.networks._layout import Layout, TracedLayout, Weight, name_of
 from jaxprox.prox import Zero
 
 _EVERY, _ROUNDS = 32, 8
@@ -34,6 +35,7 @@ class QuantizeState(NamedTuple):
 
 class Quantize(Compression):
     bits: int = static()
+    group_size: int | None = static(default=None)
 
     @property
     def _top(self) -> int:
@@ -42,15 +44,36 @@ class Quantize(Compression):
     def first_state(self, z: PyTree, inner_state: optax.OptState) -> QuantizeState:
         leaves = jax.tree.leaves(z)
         scales = {
-            weight.place: jnp.max(jnp.abs(leaves[weight.place]), weight.fan_in, keepdims=True) / self._top
+            weight.place: _by_group(_peaks, leaves[weight.place], self._scales_shape(weight)) / self._top
             for weight in self.layout.weights(z)
         }
         return QuantizeState(zero_count(), z, inner_state, _placed(z, scales))
+
+    def _scales_shape(self, weight: Weight) -> tuple[int, ...]:
+        shape, inputs = list(weight.shape), weight.shape[weight.input_axis]
+        for axis in weight.fan_in:
+            shape[axis] = 1
+        if self.group_size is not None and inputs > self.group_size:
+            if inputs % self.group_size:
+                raise ValueError(
+                    f"`group_size` is {self.group_size}, which does not divide the {inputs} inputs of "
+                    f"{weight.name}, of shape {weight.shape}. Choose another, or leave that leaf out with "
+                    "`mask`."
+                )
+            shape[weight.input_axis] = inputs // self.group_size
+        return tuple(shape)
+
+    def _fitted(self, leaf: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+        """Groups are there to keep outliers, so their scales clip nothing, unless they are ternary."""
+        if self.group_size is not None and self.bits > 2:
+            return _peaks(leaf, axes) / self._top
+        return _fit(leaf, axes, self._top)
 
     def point(self, z: PyTree, state: QuantizeState) -> PyTree:
         def nearest(leaf: jax.Array, scale: jax.Array | None) -> jax.Array:
             if scale is None:
                 return leaf
+            scale = _spread(scale, leaf)
             return (
                 jnp.clip(jnp.round(leaf * ratio(jnp.ones_like(scale), scale)), -self._top, self._top) * scale
             )
@@ -67,9 +90,10 @@ class Quantize(Compression):
         def fit() -> PyTree:
             leaves, stored = jax.tree.leaves(jax.lax.stop_gradient(state.z)), jax.tree.leaves(params)
             scales = {}
-            for weight in self.layout.weights(state.z):
-                scale = _fit(leaves[weight.place], weight.fan_in, self._top)
-                scales[weight.place] = _shorten(scale, self.bits, jnp.result_type(stored[weight.place]))
+            # The stored scales give the shape, so that a state resumes along the axes that it began with.
+            for place, old in zip(self.places(state.z), jax.tree.leaves(state.scales), strict=True):
+                scale = _by_group(self._fitted, leaves[place], old.shape)
+                scales[place] = _shorten(scale, self.bits, jnp.result_type(stored[place]))
             return _placed(state.z, scales)
 
         # Weights change fastest at the start, so the scales are also fitted at steps 1, 2, 4, 8 and 16.
@@ -91,6 +115,30 @@ def _placed(z: PyTree, arrays: dict[int, Any]) -> PyTree:
     return jax.tree.unflatten(structure, map(arrays.get, range(len(leaves))))
 
 
+def _peaks(leaf: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    return jnp.max(jnp.abs(leaf), axes, keepdims=True)
+
+
+def _grouped_axis(shape: tuple[int, ...], leaf: jax.Array) -> int | None:
+    """The axis along which scales of this `shape` each serve a group of the leaf's entries, if any."""
+    return next((axis for axis, size in enumerate(shape) if 1 < size < leaf.shape[axis]), None)
+
+
+def _by_group(function: Callable[..., jax.Array], leaf: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """Scales of this `shape`, from a `function(array, axes)` that reduces over the entries of each."""
+    shared = tuple(axis for axis, size in enumerate(shape) if size == 1)
+    if (axis := _grouped_axis(shape, leaf)) is None:
+        return function(leaf, shared)
+    groups = leaf.reshape(*leaf.shape[:axis], shape[axis], -1, *leaf.shape[axis + 1 :])
+    return function(groups, (axis + 1, *(one + (one > axis) for one in shared))).reshape(shape)
+
+
+def _spread(scale: jax.Array, leaf: jax.Array) -> jax.Array:
+    """The scales in a shape that broadcasts to the leaf."""
+    axis = _grouped_axis(scale.shape, leaf)
+    return scale if axis is None else jnp.repeat(scale, leaf.shape[axis] // scale.shape[axis], axis)
+
+
 def _confine(new: jax.Array, old: jax.Array, scale: jax.Array | None) -> jax.Array:
     """`new`, but a step outwards stops a little past the outer ternary levels.
 
@@ -100,7 +148,9 @@ def _confine(new: jax.Array, old: jax.Array, scale: jax.Array | None) -> jax.Arr
     if scale is None:
         return new
     # Weights that stand still are never pulled in, and a scale of 0 does not hold them back.
-    wall = jnp.maximum(jnp.maximum(_WALL * scale, jnp.abs(old)), _LEAST_STEPS * jnp.abs(new - old))
+    wall = jnp.maximum(
+        jnp.maximum(_WALL * _spread(scale, new), jnp.abs(old)), _LEAST_STEPS * jnp.abs(new - old)
+    )
     return clip(new, -wall, wall)
 
 
@@ -147,6 +197,8 @@ def quantize(
     stacked: Any = False,
     output_axis: int | None = None,
     prox_step: Scalar = 1e4,
+    layout: TracedLayout | None = None,
+    group_size: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Trains a network whose weights are integers times a scale, with any optax optimiser.
 
@@ -165,6 +217,9 @@ def quantize(
         stacked: As for `prune`. Each layer of a stack has its own scales.
         output_axis: As for `prune`.
         prox_step: `z` is drawn to its level at the inverse of this. The default suits a mean loss of about 1.
+        layout: As for `prune`.
+        group_size: Gives each run of so many inputs of a channel its own scale, such as 128. From 3 bits on,
+            that scale reaches the group's largest weight, so no outlier is clipped.
 
     Returns:
         An optax transformation. It goes last in a chain, and its `update` needs `params`.
@@ -186,8 +241,10 @@ def quantize(
     check_count("bits", bits, 2)
     if bits > 8:
         raise ValueError(f"`bits` must be from 2, which is ternary, to 8; got {bits}.")
-    inner, layout = as_transformation("optimizer", optimizer), Layout.of(mask, stacked, output_axis)
-    return Quantize(Zero(), inner, prox_step, layout, int(bits)).transformation()
+    if group_size is not None:
+        check_count("group_size", group_size, 2)
+    inner, chosen = as_transformation("optimizer", optimizer), Layout.of(mask, stacked, output_axis, layout)
+    return Quantize(Zero(), inner, prox_step, chosen, int(bits), group_size).transformation()
 
 
 def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree]:
@@ -199,7 +256,8 @@ def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree
 
     Returns:
         Two trees like `params`, with `None` for the leaves that are not quantised. Codes are `int8`. A leaf's
-        scales have its dtype, and length 1 along all axes but those of its outputs and its stack.
+        scales have its dtype, and length 1 along all axes but those of its outputs and its stack. With
+        a `group_size` they have an entry for each group along the inputs, to be repeated with `jnp.repeat`.
     """
     found = states_of(QuantizeState, state)
     if not found:
@@ -213,8 +271,8 @@ def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree
     codes, scales = {}, {}
     for name, scale in named.items():
         place, leaf = places[name], widen(leaves[places[name]])
-        code = jnp.round(ratio(leaf, scale))
-        if not is_traced(code) and not jnp.array_equal(code * scale, leaf):
+        code = jnp.round(ratio(leaf, _spread(scale, leaf)))
+        if not is_traced(code) and not jnp.array_equal(code * _spread(scale, leaf), leaf):
             raise ValueError(
                 "`params` is not on the grid of `state`. Pass the two as they are after the same step, and "
                 "take at least one."

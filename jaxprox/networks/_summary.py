@@ -8,7 +8,7 @@ import numpy as np
 from jaxprox._checks import is_traced
 from jaxprox._pytree import PyTree
 from jaxprox.measures import rank
-from jaxprox.networks._layout import Layout
+from jaxprox.networks._layout import Layout, TracedLayout, as_table
 
 
 class Row(NamedTuple):
@@ -32,14 +32,16 @@ class Summary(tuple[Row, ...]):
             lines.append([row.layer, "x".join(map(str, row.shape)), f"{row.zeros / row.size:.2%}", *counts])
         size = sum(row.size for row in self)
         lines.append(["all", str(size), f"{sum(row.zeros for row in self) / size:.2%}", "", "", ""])
-        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
-        return "\n".join(
-            "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]).rstrip() for name, *cells in lines
-        )
+        return as_table(lines)
 
 
 def summary(
-    params: PyTree, *, mask: Any = None, stacked: Any = False, output_axis: int | None = None
+    params: PyTree,
+    *,
+    mask: Any = None,
+    stacked: Any = False,
+    output_axis: int | None = None,
+    layout: TracedLayout | None = None,
 ) -> Summary:
     """The zeros, live neurons, rank and distinct values of each layer.
 
@@ -51,6 +53,7 @@ def summary(
         mask: The leaves to list, as for `prune`.
         stacked: As for `prune`. Each layer of a stack has its own row.
         output_axis: As for `prune`.
+        layout: As for `prune`.
 
     Returns:
         A tuple that prints as a table. Its rows are named tuples of `layer`, `shape`, `zeros`, `size`,
@@ -66,7 +69,7 @@ def summary(
     if is_traced(params):
         raise TypeError("`params` is traced, but a table needs its values. Call `summary` outside `jit`.")
     leaves, rows = jax.tree.leaves(params), []
-    for weight in Layout.of(mask, stacked, output_axis).weights(params):
+    for weight in Layout.of(mask, stacked, output_axis, layout).weights(params):
         array = np.asarray(leaves[weight.place])
         for index, layer in enumerate(array if weight.stacked else [array]):
             name = f"{weight.name}[{index}]" if weight.stacked else weight.name
