@@ -144,6 +144,13 @@ class _Executable:
             (*self._grouped(arrays), values),
         )
         devices = frozenset((leaf.sharding, leaf.committed) for leaf in jax.tree.leaves(arguments))
+        if (
+            any(len(place.device_set) > 1 for place, _ in devices)
+            or not jax.sharding.get_abstract_mesh().empty
+        ):
+            # Two programs that each wait for all devices could wait for each other, so it runs at once.
+            results = jax.block_until_ready(self(arrays, values))
+            return lambda: results
         if devices not in self.by_devices:
             self.by_devices[devices] = self.jitted.lower(*arguments).compile()
         return functools.partial(self.by_devices[devices], *arguments)
