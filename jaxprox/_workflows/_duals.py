@@ -48,8 +48,8 @@ def duals(problem: Problem, result: Result) -> tuple[PyTree, ...]:
         >>> budget = jp.prox.Composed(jp.prox.Box(-jnp.inf, 2.0), jnp.sum)
         >>> problem = jp.Problem(lambda x, _: jnp.sum((x - 4) ** 2) / 2, None, budget)
         >>> (price,) = jp.duals(problem, jp.solve(problem, jnp.zeros(2), tol="auto"))
-        >>> print(price.round(3))
-        3.0
+        >>> print(f"{price:.3f}")
+        3.000
     """
     check_problem(problem)
     if not isinstance(result, Result):

@@ -93,9 +93,9 @@ class Entropy(Elementwise):
         strength: At least 0: a scalar, an array, or a tree like `x`.
 
     Examples:
-        >>> import jax.numpy as jnp, jaxprox as jp
-        >>> print(jp.prox.Entropy(1.0).prox(jnp.array([2.0, 0.0]), 1.0).round(3))
-        [1.    0.278]
+        >>> import jaxprox as jp
+        >>> print(f"{jp.prox.Entropy(1.0).prox(0.0, 1.0):.3f}")
+        0.278
     """
 
     strength: PyTree

@@ -103,7 +103,7 @@ def spoiled(array, value):
         ((X[:0], SIGNS[:0]), ValueError, "`X` has no rows"),
         ((scipy.sparse.csr_array(X[:0]), SIGNS[:0]), ValueError, "`X` has no rows"),
         ((X[:, 0], SIGNS), ValueError, r"`X` must have a row.*reshape"),
-        ((X, X, "squared"), ValueError, "`y` must hold one target"),
+        ((X, np.stack([X, X], -1), "squared"), ValueError, "`y` must hold one target"),
         ((X * 1j, SIGNS), TypeError, "`X` is complex.*`jaxprox.Problem`"),
         (
             (pd.DataFrame({"city": ["Oslo"] * 30}), SIGNS),

@@ -17,7 +17,7 @@ from jaxprox.prox._custom import Custom, Iterative, Projection
 from jaxprox.prox._intersection import Intersection, Restricted
 from jaxprox.prox._linear import CappedSimplex
 from jaxprox.prox._routines._dykstra import repeat
-from jaxprox.prox._sums._closed import Piece, Role, closed_form, have_closed_form, is_convex
+from jaxprox.prox._sums._closed import Composition, Piece, Role, closed_form, have_closed_form, is_convex
 from jaxprox.prox._sums._pieces import Compound, pieces, split
 
 # The most rounds of projections, and the roundings within which a round has come back to its start.
@@ -28,7 +28,7 @@ _FAR = 100
 
 def emptiness_test(regularizer: Regularizer, x: PyTree) -> Callable[[], jax.Array] | None:
     """A function that is true only if the sets cannot meet, or `None` if there is nothing to test."""
-    joins = Compound | Intersection | Restricted | CappedSimplex
+    joins = Compound | Composition | Intersection | Restricted | CappedSimplex
     if not any(isinstance(part, joins) for part in nested(regularizer)):
         return None
     sets = [one for one in pieces(regularizer, x) if isinstance(one, Piece) and _is_exact_set(one.whole)]

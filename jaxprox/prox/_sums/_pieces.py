@@ -15,7 +15,16 @@ from jaxprox.prox._intersection import Intersection, Restricted, taken_apart
 from jaxprox.prox._linear import AffineSet, CappedSimplex, HalfSpace, Hyperplane, Simplex
 from jaxprox.prox._nonconvex import Even
 from jaxprox.prox._ordered import FusedLasso, TotalVariation1D
-from jaxprox.prox._sums._closed import Boxed, Piece, Role, closed_form, have_closed_form, is_convex, role_of
+from jaxprox.prox._sums._closed import (
+    Boxed,
+    Composition,
+    Piece,
+    Role,
+    closed_form,
+    have_closed_form,
+    is_convex,
+    role_of,
+)
 from jaxprox.prox._sums._term import Term
 from jaxprox.prox._trees import Masked, Separable
 
@@ -141,6 +150,8 @@ def _summands(phi: Any, x: PyTree) -> Sequence[Regularizer | Term] | None:
     kind = type(phi)
     if kind in (Intersection, Restricted, Simplex, CappedSimplex):
         return [*taken_apart([phi])]
+    if kind is Composition:
+        return *phi.quadratics, *phi.stages
     if kind is ElasticNet:
         return L1(phi.l1), SquaredL2(phi.l2)
     if kind is FusedLasso:

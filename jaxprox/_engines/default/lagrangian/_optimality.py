@@ -97,7 +97,10 @@ def is_optimal(
     excess = jnp.maximum(jnp.abs(local.residuals - local.nearest) - rounding.residuals, 0)
     feasible = jnp.all(excess <= max(stacked.eps, FINEST) * rounding.row_sizes)
 
-    allowed = _FINEST_GRADIENT * rounding.gradient_sizes + rounding.gradient
+    # Derivatives that are evaluated afresh at each step have more noise than those of constant matrices.
+    allowed = (
+        _FINEST_GRADIENT * rounding.gradient_sizes + (1 if stacked.is_quadratic else 2) * rounding.gradient
+    )
     if not all(block.entrywise for block in stacked.blocks):
         # The Newton step cannot tell the noise of slopes along a curved bound.
         curved = stacked.each(lambda block: not block.entrywise)
