@@ -22,7 +22,7 @@ def main() -> None:
         run = functools.partial(
             jp.solve, problem, start, optimizer, epochs=5, batch_size=size, trials=16, metrics={}
         )
-        times = race({"one": run, "two": functools.partial(run, mesh=mesh)}, 3)
+        times = race({"one": functools.partial(run, threads=1), "two": functools.partial(run, mesh=mesh)}, 3)
         difference = float(np.abs(np.asarray(run().params) - np.asarray(run(mesh=mesh).params)).max())
         one, two = times["one"].best, times["two"].best
         table.append([size, one, two, one / two, difference, times["two"].compile])
