@@ -20,13 +20,6 @@ CONVERGED, DIVERGED = jp.Status.CONVERGED, jp.Status.DIVERGED
 slow = pytest.mark.slow
 
 
-@pytest.fixture(params=[np.float32, pytest.param(np.float64, marks=slow)])
-def dtype(request):
-    if request.param is np.float64:
-        request.getfixturevalue("x64")
-    return request.param
-
-
 @pytest.mark.parametrize("tol", [1e-4, pytest.param("auto", marks=slow)])
 def test_an_objective_without_a_lower_bound_diverges(dtype, tol):
     result = jp.solve(jp.Problem(lambda x, _: x.sum(), None, jp.prox.L1(0.1)), np.zeros(3, dtype), tol=tol)

@@ -15,13 +15,6 @@ CONVERGED, MAX_EPOCHS, DIVERGED, INFEASIBLE = jp.Status
 slow = pytest.mark.slow
 
 
-@pytest.fixture(params=[np.float32, pytest.param(np.float64, marks=slow)])
-def dtype(request):
-    if request.param is np.float64:
-        request.getfixturevalue("x64")
-    return request.param
-
-
 def solve(loss, phi, start, **options):
     return jp.solve(jp.Problem(loss, None, phi), start, **{"tol": "auto"} | options)
 
