@@ -271,8 +271,9 @@ def integer_codes(state: optax.OptState, params: PyTree) -> tuple[PyTree, PyTree
     codes, scales = {}, {}
     for name, scale in named.items():
         place, leaf = places[name], widen(leaves[places[name]])
-        code = jnp.round(ratio(leaf, _spread(scale, leaf)))
-        if not is_traced(code) and not jnp.array_equal(code * _spread(scale, leaf), leaf):
+        spread = _spread(scale, leaf)
+        code = jnp.round(ratio(leaf, spread))
+        if not is_traced(code) and not jnp.array_equal(code * spread, leaf):
             raise ValueError(
                 "`params` is not on the grid of `state`. Pass the two as they are after the same step, and "
                 "take at least one."

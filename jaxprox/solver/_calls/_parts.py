@@ -17,7 +17,7 @@ from tqdm.auto import tqdm
 from jaxprox._compilation._cache import Staged
 from jaxprox._compilation._layout import Arguments
 from jaxprox._compiled import Effort, compiled, staged
-from jaxprox._numerics import either, round_up
+from jaxprox._numerics import count_entries, either, round_up
 from jaxprox._pytree import PyTree, replace
 from jaxprox.solver._calls._pace import Pace, holding_interrupt
 from jaxprox.solver._calls._starts import opened, per_trial
@@ -116,8 +116,8 @@ class _Series:
         self.alone, home = not (self.huge or spread), next(iter(homes), None)
         if (known := begin.notes.get(home) if self.alone else None) is None:
             run = jax.device_put(jax.tree.map(_blank, begin.shapes()), home) if self.alone else begin()
-            known = Arguments.of(run, _NO_SPAN), max(_count(run.row), 2)
-            if self.alone and _count(run) <= _SPARE_NUMBERS and not known[0].functions:
+            known = Arguments.of(run, _NO_SPAN), max(count_entries(run.row), 2)
+            if self.alone and count_entries(run) <= _SPARE_NUMBERS and not known[0].functions:
                 begin.notes[home] = known
         self.carried: Arguments = known[0]
         row = known[1]
@@ -165,10 +165,6 @@ class _Series:
 def _blank(shape: Any) -> Any:
     """NumPy compiles nothing, but has no random keys, which the state of an optax optimiser may hold."""
     return (jnp if jnp.issubdtype(shape.dtype, jax.dtypes.prng_key) else np).zeros(shape.shape, shape.dtype)
-
-
-def _count(tree: PyTree) -> int:
-    return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
 def _call(going: list[_Series], epochs: int, watched: dict[Any, Any] | None, threaded: bool) -> None:

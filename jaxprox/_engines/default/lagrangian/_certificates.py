@@ -43,6 +43,10 @@ def is_constraint(block: Block) -> bool:
     return not block.term.outer._traits.is_finite
 
 
+def has_constraints(stacked: Stacked) -> bool:
+    return any(map(is_constraint, stacked.terms))
+
+
 def projected(stacked: Stacked, rows: jax.Array) -> jax.Array:
     """The nearest rows at which `h` is finite."""
     return stacked.each(
@@ -62,7 +66,7 @@ def _cleaned(stacked: Stacked, vector: jax.Array, sizes: jax.Array) -> jax.Array
 def is_infeasible(problem: Subproblem) -> jax.Array:
     """Whether the multipliers that the epoch starts with show that the constraints cannot be met."""
     stacked, scaling, jacobian, now = problem.stacked, problem.scaling, problem.jacobian, problem.start
-    if not any(map(is_constraint, stacked.terms)):
+    if not has_constraints(stacked):
         return jnp.array(False)
     residuals, tolerance = stacked.with_base(now.residuals, now.point), _tolerance(stacked)
     sizes = stacked.shared(jnp.abs(now.multipliers) * scaling.rows, jnp.max)
@@ -115,7 +119,7 @@ def has_ray(problem: Subproblem, origin: jax.Array, now: Iterate, seems_optimal:
     is_noisy = jnp.any(
         stacked.eps * model.hessian.row_lengths(point) > min(_NOISY, stacked.eps**0.5) * slopes
     )
-    asked = (~seems_optimal | is_noisy | stacked.is_quadratic) & ~now.is_tied
+    asked = (~seems_optimal | is_noisy | stacked.is_quadratic) & ~now.restoring
     move = _cleaned(stacked, point - origin, jnp.abs(point - origin) / problem.scaling.columns)
     curved = stacked.each(lambda block: not block.is_affine) > 0
 

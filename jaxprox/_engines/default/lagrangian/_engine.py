@@ -15,7 +15,6 @@ from jaxprox._engines._base import Engine, Findings, Keys, Verdict, Witness, in_
 from jaxprox._engines.default._centring import Frame, centred
 from jaxprox._engines.default._stopping import OBJECTIVE_SHARE
 from jaxprox._engines.default._unboundedness import runs_away
-from jaxprox._engines.default.lagrangian._certificates import is_constraint
 from jaxprox._engines.default.lagrangian._derivatives import as_saddle_point
 from jaxprox._engines.default.lagrangian._expansion import DENSE_COLUMNS, is_dense
 from jaxprox._engines.default.lagrangian._first_order import (
@@ -25,15 +24,19 @@ from jaxprox._engines.default.lagrangian._first_order import (
 )
 from jaxprox._engines.default.lagrangian._newton import Outcome, newton_epoch
 from jaxprox._engines.default.lagrangian._optimality import FINEST
+from jaxprox._engines.default.lagrangian._restoration import Diagnosis, judged
 from jaxprox._engines.default.lagrangian._stacked import Stacked
-from jaxprox._engines.default.lagrangian._subproblem import Iterate, first_iterate, taken_over, tied_to
-from jaxprox._numerics import as_real, count_entries, either, epsilon, largest, select
+from jaxprox._engines.default.lagrangian._subproblem import (
+    Iterate,
+    first_iterate,
+    taken_over,
+)
+from jaxprox._numerics import as_real, count_entries, epsilon, largest, select
 from jaxprox._pytree import PyTree, replace, static
 from jaxprox._tracing import with_value
 from jaxprox.data._arrays import spread_examples
 from jaxprox.problems._problem import Problem
 from jaxprox.prox._core._regularizer import inside_domain, strict
-from jaxprox.prox._sums._closed import is_convex
 from jaxprox.prox._sums._pieces import Split, as_rows, split
 from jaxprox.prox._sums._sum import lacks_prox
 from jaxprox.prox._sums._term import Term
@@ -48,20 +51,6 @@ _LARGE = 2048
 # Each attempt at exact zeros: the margin of the terms' proxes, and the reach of the base's kinks relative to
 # the largest entry, in float32 and in float64. The last is for a solution of zeros, which has no size.
 _ATTEMPTS = (0, 0, 0), (1e-6, 1e-6, 1e-9), (1e-4, 1e-5, 1e-7), (1e-2, 1e-4, 1e-5), (1e-2, 2, 2)
-
-
-class Diagnosis(NamedTuple):
-    """The arrays behind `Findings`. `amount` is 0 if no constraint is known to be violated.
-
-    A problem is unbounded once it is known that it `has_ray` and `is_feasible`.
-    """
-
-    has_ray: jax.Array
-    is_feasible: jax.Array
-    is_local: jax.Array
-    term: jax.Array
-    entry: jax.Array
-    amount: jax.Array
 
 
 class LagrangianState(NamedTuple):
@@ -216,7 +205,10 @@ class AugmentedLagrangian(Engine):
         )
         finite = jnp.isfinite(loss) & jnp.isfinite(largest(witness.grads))
         settled &= jnp.isfinite(objective) & ~falls & self.judges
-        state, verdict, is_void = _judged(stacked, state, outcome, settled, finite, runs_away(new, loss))
+        newton, diagnosis, verdict, is_void = judged(
+            stacked, state.diagnosis, state.origin, outcome, settled, finite, runs_away(new, loss)
+        )
+        state = state._replace(newton=newton, diagnosis=diagnosis)
         # A constraint is approached from outside, where the objective is infinite.
         worse = (objective > old.objective + 4 * eps * size) & ~verdict.settled
         kept = select(worse | is_void, (params, old.loss, old.objective), (new, loss, objective))
@@ -254,56 +246,6 @@ def solution_from(frame: Frame, stacked: Stacked, params: PyTree, iterate: Itera
     """`params` with their derivatives, if `iterate` solves the centred problem."""
     x = as_saddle_point(stacked, iterate, stacked.packing.pack(frame.inward(params)))[0]
     return jax.tree.map(with_value, frame.outward(stacked.packing.unpack(x)), params)
-
-
-def _judged(
-    stacked: Stacked,
-    state: LagrangianState,
-    outcome: Outcome,
-    settled: jax.Array,
-    finite: jax.Array,
-    is_far: jax.Array,
-) -> tuple[LagrangianState, Verdict, jax.Array]:
-    """The next state, the verdict, and whether the epoch's point is to be thrown away.
-
-    A ray shows nothing unless some point is feasible, and multipliers that swamp the objective suggest that
-    none is. Far from the start, rounding would hide the answer. So in either case the method begins again,
-    tied to its start, and looks only for a feasible point. This restoration phase ends with one, from which
-    the method goes on, or with a certificate of infeasibility.
-    """
-    is_tied, known = outcome.iterate.is_tied, state.diagnosis
-    constrained = any(map(is_constraint, stacked.terms))
-    doubted = outcome.suspect & ~known.is_feasible & ~outcome.infeasible & constrained
-    settled &= ~(is_tied | outcome.has_ray | doubted)
-    escapes = outcome.has_ray | (~settled & is_far)
-    begins, ends = (escapes | doubted) & ~is_tied, is_tied & (outcome.optimal | escapes)
-    found = _diagnosis(stacked, outcome, (known.has_ray & is_tied) | escapes, known.is_feasible | ends)
-    fresh = either(ends, first_iterate(stacked, state.newton.point), tied_to(stacked, state.origin))
-    newton = either(begins | ends, fresh._replace(steps=state.newton.steps), state.newton)
-    is_void, unbounded = escapes | begins, found.has_ray & found.is_feasible
-    verdict = Verdict.of(settled, ~finite & ~is_void, unbounded, outcome.infeasible)
-    return state._replace(newton=newton, diagnosis=found), verdict, is_void
-
-
-def _diagnosis(stacked: Stacked, outcome: Outcome, has_ray: jax.Array, is_feasible: jax.Array) -> Diagnosis:
-    blocks, row = stacked.blocks, outcome.worst
-    starts, places = (
-        jnp.array(one, jnp.int32) for one in zip(*((b.rows.start, b.term.place) for b in blocks), strict=True)
-    )
-    number = jnp.sum(starts <= row, dtype=jnp.int32) - 1
-    amount = outcome.iterate.violations[row]
-    known = (amount < jnp.finfo(amount.dtype).max) & any(map(is_constraint, stacked.terms))
-    is_local = not all(
-        block.is_affine and is_convex(block.term.outer) for block in blocks if is_constraint(block)
-    )
-    return Diagnosis(
-        has_ray,
-        is_feasible,
-        jnp.array(is_local),
-        places[number],
-        row - starts[number],
-        jnp.where(known, amount, 0),
-    )
 
 
 def _by_term(stacked: Stacked, state: LagrangianState) -> tuple[list[PyTree], list[PyTree]]:

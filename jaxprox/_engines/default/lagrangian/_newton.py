@@ -24,7 +24,12 @@ import jax.numpy as jnp
 
 from jaxprox._algorithms._line_search import line_minimum
 from jaxprox._engines.default._unboundedness import may_be_unbounded
-from jaxprox._engines.default.lagrangian._certificates import has_ray, is_constraint, is_infeasible
+from jaxprox._engines.default.lagrangian._certificates import (
+    has_constraints,
+    has_ray,
+    is_constraint,
+    is_infeasible,
+)
 from jaxprox._engines.default.lagrangian._expansion import is_dense
 from jaxprox._engines.default.lagrangian._newton_system import NewtonSystem
 from jaxprox._engines.default.lagrangian._optimality import (
@@ -131,7 +136,7 @@ def newton_epoch(stacked: Stacked, iterate: Iterate, origin: jax.Array) -> Outco
 
     def goes_on(now: _Turn) -> jax.Array:
         # The next epoch's certificate needs the point that the multipliers belong to.
-        is_ready = now.iterate.is_tied & now.is_updated & (2 * now.iterate.steps > start.steps + last)
+        is_ready = now.iterate.restoring & now.is_updated & (2 * now.iterate.steps > start.steps + last)
         return (now.iterate.steps < last) & ~now.optimal & ~is_ready
 
     end = jax.lax.while_loop(
@@ -149,7 +154,7 @@ def newton_epoch(stacked: Stacked, iterate: Iterate, origin: jax.Array) -> Outco
     now = end.iterate
     if not stacked.is_quadratic:  # The last step has not been tested.
         now = now._replace(point=end.origin.point, residuals=end.origin.residuals)
-    if any(map(is_constraint, stacked.terms)):
+    if has_constraints(stacked):
         now = at_apex(problem, now)
     moved, size = (
         root_mean_square(v / problem.scaling.columns) for v in (now.point - start.point, now.point)
@@ -176,10 +181,12 @@ def _turn(problem: Subproblem, old: _Turn) -> _Turn:
 
     gain, trusted = problem.gain(now, local.slopes), newton.definite & newton.is_newtons(0.5)
     # A certificate of infeasibility is only as exact as the subproblem's solution.
-    enough = jnp.where(now.is_tied, 0, jnp.where(trusted, _INEXACT * gain, _INEXACT**4 * gain)) + newton.noise
+    enough = (
+        jnp.where(now.restoring, 0, jnp.where(trusted, _INEXACT * gain, _INEXACT**4 * gain)) + newton.noise
+    )
     solved = (newton.definite & (newton.decrement <= enough)) | (old.origin.share == 0)
     optimal = is_optimal(problem, local, rounding, denoised(local.slopes), newton.step, newton.curvature)
-    optimal &= (trusted & old.has_updated) | now.is_tied
+    optimal &= (trusted & old.has_updated) | now.restoring
     # A step beside an update would escape Armijo's test, unless it is too small to need one.
     stays = optimal | ~newton.definite | (solved & (newton.decrement > newton.noise) & (not exact))
     length, (nearest, slopes) = _search(problem.stacked, local, newton, stays)

@@ -23,7 +23,7 @@ FINEST = 1e-12
 # The same for the gradient and for the objective, whose errors come from many rows.
 _FINEST_GRADIENT, _FINEST_OBJECTIVE = 1e-10, 1e-9
 # The same for the smoothing in a search for a feasible point, whose multipliers must swamp the objective.
-_FINEST_TIED = 1e-15
+_FINEST_RESTORING = 1e-15
 # How many roundings a computed number may be off by, and how many times more after a prox that couples
 # entries.
 _ROUNDINGS, _COUPLED_ROUNDINGS = 4, 4
@@ -73,8 +73,8 @@ def rounding_at(problem: Subproblem, local: Local) -> RoundingErrors:
     gradient = _ROUNDINGS * eps * (sizes + hidden + eps * scaling.objective / scaling.columns)
 
     multipliers = jnp.maximum(jnp.abs(local.slopes), scaling.objective / scaling.rows)
-    tied, usual = (max(eps**_SMOOTHING_DIGITS, finest) for finest in (_FINEST_TIED, FINEST))
-    least = jnp.where(local.iterate.is_tied, tied, usual) * scaling.smoothing
+    lower, usual = (max(eps**_SMOOTHING_DIGITS, finest) for finest in (_FINEST_RESTORING, FINEST))
+    least = jnp.where(local.iterate.restoring, lower, usual) * scaling.smoothing
     least = jnp.maximum(least, own / (eps**_SLOPE_DIGITS * multipliers))
     # A row whose every term tends to 0 has no size of its own, and takes a small share of the others'.
     reach += min(_ROUNDINGS**3 * eps / FINEST, 1) * root_mean_square(x / scaling.columns) * scaling.rows
@@ -91,7 +91,7 @@ def is_optimal(
 ) -> jax.Array:
     """Whether the conditions hold with these `slopes`, and the Newton `step` would gain nothing.
 
-    An iterate that is tied to its anchor need only be feasible.
+    In the restoration phase an iterate need only be feasible.
     """
     stacked, x = problem.stacked, jnp.abs(local.iterate.point)
     excess = jnp.maximum(jnp.abs(local.residuals - local.nearest) - rounding.residuals, 0)
@@ -114,7 +114,7 @@ def is_optimal(
     noise = jnp.minimum(jnp.abs(step) @ rounding.gradient, x @ rounding.gradient / 100)
     floor = noise + stacked.eps * (x @ jnp.abs(local.gradient) + stacked.eps * problem.scaling.objective)
     share = _FINEST_OBJECTIVE if stacked.eps < FINEST else OBJECTIVE_SHARE
-    return feasible & (local.iterate.is_tied | (stationary & (doubt <= share * size + floor)))
+    return feasible & (local.iterate.restoring | (stationary & (doubt <= share * size + floor)))
 
 
 def resolution(problem: Subproblem, now: Iterate) -> jax.Array:

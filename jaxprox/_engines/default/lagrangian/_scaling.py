@@ -48,12 +48,15 @@ def scaling_at(
     residuals: jax.Array,
     multipliers: jax.Array,
     anchor: jax.Array,
-    is_tied: jax.Array,
+    restoring: jax.Array,
 ) -> Scaling:
     """In a search for a feasible point the units are those of the `anchor`, so multipliers outgrow them."""
-    x, curvature = jnp.abs(jnp.where(is_tied, anchor, model.point)), diagonal_size(model.hessian, model.point)
+    x, curvature = (
+        jnp.abs(jnp.where(restoring, anchor, model.point)),
+        diagonal_size(model.hessian, model.point),
+    )
     slopes, offsets = jnp.abs(model.gradient), _offsets(edges, residuals)
-    begun = jnp.any(multipliers != 0) & ~is_tied
+    begun = jnp.any(multipliers != 0) & ~restoring
 
     def steepness(rows: jax.Array) -> jax.Array:
         return jnp.abs(stacked.subgradient(rows, stacked.blocks))
@@ -80,10 +83,10 @@ def scaling_at(
     )
     # Where constraints conflict, the multipliers grow without end. With no limit, they would overflow.
     limit = _first_positive(by_slope + by_penalty + by_curvature, 1) / stacked.eps**0.75
-    dual = jnp.minimum(root_mean_square(multipliers * rows), jnp.where(is_tied, 0, limit))
+    dual = jnp.minimum(root_mean_square(multipliers * rows), jnp.where(restoring, 0, limit))
     objective = _first_positive(jnp.maximum(by_slope, dual), by_penalty, by_curvature, 1)
 
-    metric = jnp.where(is_tied, 0, curvature) + objective / columns**2
+    metric = jnp.where(restoring, 0, curvature) + objective / columns**2
     smoothing = _first_positive(jacobian.row_lengths(jax.lax.rsqrt(metric)) ** 2, rows**2 / objective)
     return Scaling(columns, rows, objective, curvature, metric, stacked.shared(smoothing), limit)
 

@@ -44,7 +44,7 @@ class Iterate(NamedTuple):
         damping: How much a Newton step heeds the kinks that are near.
         shift: The multiple of `M` that makes the Newton system positive definite.
         steps: The Newton steps so far.
-        is_tied: Whether the anchor stays where it is, so that the method only looks for a feasible point.
+        restoring: Whether the method only looks for a feasible point, near an anchor that stays fixed.
     """
 
     point: jax.Array
@@ -59,7 +59,7 @@ class Iterate(NamedTuple):
     damping: jax.Array
     shift: jax.Array
     steps: jax.Array
-    is_tied: jax.Array
+    restoring: jax.Array
 
     def moved(self, step: jax.Array, jacobian: Jacobian) -> "Iterate":
         """Knuth's two-sum keeps the point within a rounding of the one that the residuals belong to."""
@@ -87,14 +87,14 @@ def first_iterate(stacked: Stacked, x: jax.Array) -> Iterate:
         damping=zero,
         shift=zero,
         steps=jnp.int32(0),
-        is_tied=jnp.array(False),
+        restoring=jnp.array(False),
     )
 
 
-def tied_to(stacked: Stacked, x: jax.Array) -> Iterate:
+def restoration_from(stacked: Stacked, x: jax.Array) -> Iterate:
     """The first iterate of a search for a feasible point. A fixed proximal term keeps it near `x`."""
     first = first_iterate(stacked, x)
-    return first._replace(proximal=jnp.ones_like(first.proximal), is_tied=jnp.array(True))
+    return first._replace(proximal=jnp.ones_like(first.proximal), restoring=jnp.array(True))
 
 
 def taken_over(stacked: Stacked, x: jax.Array, multipliers: list[PyTree], smoothing: list[PyTree]) -> Iterate:
@@ -148,7 +148,7 @@ class Subproblem:
             whole,
             iterate.multipliers,
             iterate.anchor,
-            iterate.is_tied,
+            iterate.restoring,
         )
         self.nominal = jnp.minimum(_FIRST_SMOOTHING * self.scaling.smoothing, stacked.widest())
 
@@ -200,7 +200,7 @@ class Subproblem:
     def gain(self, now: Iterate, slopes: jax.Array) -> jax.Array:
         """The squared length of an update's proximal point step, in `u` and `x` together."""
         return now.smoothing @ jnp.square(slopes - now.multipliers) + jnp.where(
-            now.is_tied, 0, self._distance(now)
+            now.restoring, 0, self._distance(now)
         )
 
     def _inside(self, now: Iterate) -> jax.Array:

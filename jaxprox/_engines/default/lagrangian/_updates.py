@@ -38,13 +38,13 @@ def updated(
     )
 
     drift = now.proximal * jnp.sqrt(problem.scaling.metric @ jnp.square(now.point - now.anchor))
-    proximal = jnp.where((drift > _ENOUGH * now.drift) & ~now.is_tied, _SHRINK * now.proximal, now.proximal)
+    proximal = jnp.where((drift > _ENOUGH * now.drift) & ~now.restoring, _SHRINK * now.proximal, now.proximal)
     return now._replace(
         multipliers=slopes,
         smoothing=jnp.maximum(
             smoothing, jnp.minimum(stacked.shared(rounding.least_smoothing), problem.nominal)
         ),
-        anchor=jnp.where(now.is_tied, now.anchor, now.point),
+        anchor=jnp.where(now.restoring, now.anchor, now.point),
         proximal=jnp.maximum(proximal, max(_LEAST_PROXIMAL * stacked.eps, FINEST)),
         violations=violations,
         drift=drift,
